@@ -1,0 +1,1 @@
+"""Experiments run by the `torch-lenkf` command. Each reads as an example of the public API."""

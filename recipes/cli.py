@@ -1,0 +1,129 @@
+"""The `torch-lenkf` command: composes a configuration with Hydra and runs one recipe."""
+
+import ast
+import os
+import sys
+from importlib import import_module, resources
+from pathlib import Path
+from typing import Any, NoReturn
+
+import hydra
+from hydra.core.hydra_config import HydraConfig
+from hydra.errors import HydraException
+from omegaconf import DictConfig, OmegaConf
+from omegaconf.errors import OmegaConfBaseException
+
+from torch_lenkf.errors import DivergenceError, require_choice, require_count
+
+from .report import Report
+
+SCALES = ("tiny", "quick", "paper")
+
+# What a wrong option, a bad file or a missing extra raises. Anything else is our bug,
+# and keeps its traceback.
+_MISTAKES = (
+    ValueError,
+    TypeError,
+    OSError,
+    ImportError,
+    DivergenceError,
+    HydraException,
+    OmegaConfBaseException,
+)
+
+
+def experiments() -> list[str]:
+    """The names that `experiment=` takes."""
+    files = resources.files("torch_lenkf.conf.experiment").iterdir()
+    return sorted(file.name.removesuffix(".yaml") for file in files if file.name.endswith(".yaml"))
+
+
+def register_resolvers() -> None:
+    """Teach OmegaConf the two interpolations that the configuration uses."""
+    OmegaConf.register_new_resolver("by_scale", _by_scale, replace=True)
+    OmegaConf.register_new_resolver("experiments", _describe_experiments, replace=True)
+
+
+def run_recipe(config: DictConfig, output_dir: Path) -> Report:
+    """Run the recipe that `config` names, and write its results to `output_dir`."""
+    require_choice("scale", config.scale, SCALES)
+    require_count("seed", config.seed, minimum=0)
+    resolved = OmegaConf.to_yaml(config, resolve=True)
+    output_dir.mkdir(parents=True, exist_ok=True)
+    (output_dir / "config.yaml").write_text(resolved, encoding="utf-8")
+
+    # Imported here so that --help and a mistyped option answer at once.
+    import torch
+
+    torch.manual_seed(config.seed)
+    report = Report(config.name, output_dir, _data_dir(config))
+    import_module(f"{__package__}.{config.name}").run(config, report)
+    report.finish()
+    return report
+
+
+def main() -> None:
+    """Entry point of the `torch-lenkf` command."""
+    wants_traceback = os.environ.get("HYDRA_FULL_ERROR") == "1"
+    # Makes Hydra pass errors on instead of printing them in its own way.
+    os.environ["HYDRA_FULL_ERROR"] = "1"
+    register_resolvers()
+    try:
+        _refuse_unknown_experiments(sys.argv[1:])
+        hydra.main("pkg://torch_lenkf.conf", "config", version_base="1.3")(_job)()
+    except KeyboardInterrupt:
+        _fail("interrupted", status=130)
+    except _MISTAKES as error:
+        if wants_traceback:
+            raise
+        _fail(_one_line(error))
+
+
+def _job(config: DictConfig) -> None:
+    # A launcher plugin may run this in a process that has not been through main().
+    register_resolvers()
+    run_recipe(config, Path(HydraConfig.get().runtime.output_dir))
+
+
+def _by_scale(*sizes: Any, _root_: DictConfig) -> Any:
+    require_choice("scale", _root_.scale, SCALES)
+    return sizes[SCALES.index(_root_.scale)]
+
+
+def _describe_experiments() -> str:
+    lines = []
+    for name in experiments():
+        # Parsed, not imported: importing every recipe would take seconds.
+        source = Path(__file__).with_name(f"{name}.py").read_text(encoding="utf-8")
+        summary = (ast.get_docstring(ast.parse(source)) or "").partition("\n")[0]
+        lines.append(f"  {name:<21}{summary}")
+    return "\n".join(lines)
+
+
+def _data_dir(config: DictConfig) -> Path:
+    chosen = config.data_dir or os.environ.get("TORCH_LENKF_DATA")
+    if chosen:
+        return Path(str(chosen)).expanduser()
+    return Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "torch-lenkf"
+
+
+def _refuse_unknown_experiments(arguments: list[str]) -> None:
+    for argument in arguments:
+        key, _, names = argument.partition("=")
+        # Sweep functions such as glob(*) are Hydra's to expand.
+        if key == "experiment" and "(" not in names:
+            for name in names.split(","):
+                require_choice("experiment", name, experiments())
+
+
+def _one_line(error: Exception) -> str:
+    if isinstance(error, HydraException | OmegaConfBaseException):
+        # The later lines describe the library's internals.
+        first = str(error).strip().partition("\n")[0].rstrip(".")
+        return f"{first}. See --help, and --cfg job for an experiment's settings."
+    return " ".join(str(error).split())
+
+
+def _fail(message: str, status: int = 2) -> NoReturn:
+    print(f"torch-lenkf: error: {message}", file=sys.stderr)
+    raise SystemExit(status)

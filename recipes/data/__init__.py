@@ -1,0 +1,1 @@
+"""Readers and simulators of the data that the recipes use."""

@@ -1,0 +1,109 @@
+"""Bayesian deep learning for PyTorch: drop-in samplers, ensemble Kalman filters and flows.
+
+Names resolve on first use, so importing the package loads neither Lightning, Hydra,
+matplotlib nor numba.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from . import callbacks, distributed, filters, flows, likelihoods, priors, schedules, scores
+    from .auto import Verdict, sample, tune_step_size
+    from .control_variates import ControlVariates
+    from .ensemble import Ensemble
+    from .errors import DivergenceError, SamplerWarning
+    from .flows.aldi_sampler import ALDI
+    from .kernels.noise import NoiseStream
+    from .posterior import Posterior, selection
+    from .samplers import bases
+    from .samplers.adl import AdL
+    from .samplers.base import Sampler
+    from .samplers.eadl import eAdL
+    from .samplers.gauss_newton import GaussNewtonLEnKF
+    from .samplers.lenkf import LEnKF
+    from .samplers.linear_lenkf import LinearLEnKF
+    from .samplers.psgld import pSGLD
+    from .samplers.sghmc import SGHMC
+    from .samplers.sgld import SGLD
+    from .samplers.sgnht import SGNHT
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "ALDI",
+    "SGHMC",
+    "SGLD",
+    "SGNHT",
+    "AdL",
+    "ControlVariates",
+    "DivergenceError",
+    "Ensemble",
+    "GaussNewtonLEnKF",
+    "LEnKF",
+    "LinearLEnKF",
+    "NoiseStream",
+    "Posterior",
+    "Sampler",
+    "SamplerWarning",
+    "Verdict",
+    "bases",
+    "callbacks",
+    "distributed",
+    "eAdL",
+    "filters",
+    "flows",
+    "likelihoods",
+    "pSGLD",
+    "priors",
+    "sample",
+    "schedules",
+    "scores",
+    "selection",
+    "tune_step_size",
+]
+
+# Where each class or function is defined. The other public names are modules.
+_HOMES = {
+    "ALDI": "flows.aldi_sampler",
+    "AdL": "samplers.adl",
+    "ControlVariates": "control_variates",
+    "DivergenceError": "errors",
+    "Ensemble": "ensemble",
+    "GaussNewtonLEnKF": "samplers.gauss_newton",
+    "LEnKF": "samplers.lenkf",
+    "LinearLEnKF": "samplers.linear_lenkf",
+    "NoiseStream": "kernels.noise",
+    "Posterior": "posterior",
+    "SGHMC": "samplers.sghmc",
+    "SGLD": "samplers.sgld",
+    "SGNHT": "samplers.sgnht",
+    "Sampler": "samplers.base",
+    "SamplerWarning": "errors",
+    "Verdict": "auto",
+    "eAdL": "samplers.eadl",
+    "pSGLD": "samplers.psgld",
+    "sample": "auto",
+    "tune_step_size": "auto",
+}
+_NESTED_MODULES = {"bases": "samplers.bases", "selection": "posterior.selection"}
+
+
+def _resolve(name: str) -> Any:
+    if name not in __all__:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    if name in _HOMES:
+        value = getattr(import_module(f".{_HOMES[name]}", __name__), name)
+    else:
+        value = import_module(f".{_NESTED_MODULES.get(name, name)}", __name__)
+    globals()[name] = value
+    return value
+
+
+# Hidden from type checkers, which would otherwise accept any misspelt name.
+if not TYPE_CHECKING:
+    __getattr__ = _resolve
+
+
+def __dir__() -> list[str]:
+    return sorted({*globals(), *__all__})
