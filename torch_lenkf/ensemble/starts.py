@@ -1,0 +1,113 @@
+"""Where the members of an ensemble start."""
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+
+import torch
+from torch import Tensor, nn
+
+from torch_lenkf.ensemble.slots import Slots, State
+from torch_lenkf.kernels.noise import NoiseStream
+
+# For parameters that no layer knows how to draw: the spread, relative to their size.
+_RELATIVE_SPREAD = 0.1
+
+
+def build_members(
+    build: Callable[[], nn.Module], count: int, noise: NoiseStream
+) -> list[nn.Module]:
+    """Call `build` `count` times, drawing from `noise` and not from the global generator."""
+    with _seeded_from(noise):
+        members = [build() for _ in range(count)]
+    for member in members:
+        if not isinstance(member, nn.Module):
+            raise TypeError(
+                f"the function given as model must return an nn.Module, not {type(member).__name__}"
+            )
+    return members
+
+
+def stack_starts(
+    members: list[nn.Module], size: int, spread: float | None, noise: NoiseStream
+) -> State:
+    """Return the starting tensors of `size` chains, from one module or from one a chain."""
+    states = [values_of(member) for member in members]
+    first = states[0]
+    trainable = [name for name, value in members[0].named_parameters() if value.requires_grad]
+    if len(states) == 1 and spread is None:
+        states += [first | _redraw(members[0], noise) for _ in range(size - 1)]
+    elif len(states) == 1:
+        states *= size
+    _require_same_shapes(states)
+    stacked = {name: torch.stack([state[name] for state in states]) for name in first}
+
+    for name in trainable:
+        if spread:
+            stacked[name] += spread * noise.normal(stacked[name].shape, stacked[name])
+    if spread is None and all((stacked[name] == first[name]).all() for name in trainable):
+        for name in trainable:
+            for chain in range(1, size):
+                stacked[name][chain] = _nudge(first[name], noise)
+    return stacked
+
+
+def values_of(module: nn.Module) -> State:
+    """Return the module's parameters and buffers, detached."""
+    state = Slots(module).read()
+    for name, tensor in state.items():
+        if nn.parameter.is_lazy(tensor):
+            raise ValueError(
+                f"{name!r} belongs to a lazy layer and has no shape yet; "
+                "run the model on one batch before making chains of it"
+            )
+    return {name: tensor.detach() for name, tensor in state.items()}
+
+
+def _require_same_shapes(states: list[State]) -> None:
+    layouts = [{(name, value.shape) for name, value in state.items()} for state in states]
+    for layout in layouts:
+        if layout != layouts[0]:
+            name, _ = min(layout ^ layouts[0])
+            raise ValueError(
+                f"the function given as model built modules that differ in {name!r}; "
+                "all members need the same parameters and buffers, of the same shapes"
+            )
+
+
+def _redraw(module: nn.Module, noise: NoiseStream) -> State:
+    """Draw the trainable parameters anew, as the module's own layers do when they are built."""
+    slots = Slots(module)
+    current = slots.read()
+    trainable = [name for name in slots.parameter_names if current[name].requires_grad]
+    # The layers write into scratch tensors. What is still NaN afterwards, none of them drew.
+    scratch = {name: value.detach().to("cpu", copy=True) for name, value in current.items()}
+    for name in trainable:
+        scratch[name].fill_(torch.nan)
+    with _seeded_from(noise), torch.no_grad(), slots.holding(scratch):
+        module.apply(_reset_layer)
+        drawn = {name: slots.get(name).to(current[name].device) for name in trainable}
+    return {
+        name: torch.where(value.isnan(), _nudge(current[name].detach(), noise), value)
+        for name, value in drawn.items()
+    }
+
+
+def _reset_layer(layer: nn.Module) -> None:
+    # Attention and transformer layers keep theirs under the private name.
+    reset = getattr(layer, "reset_parameters", None) or getattr(layer, "_reset_parameters", None)
+    if reset is not None:
+        reset()
+
+
+def _nudge(value: Tensor, noise: NoiseStream) -> Tensor:
+    scale = value.square().mean().sqrt()
+    scale = torch.where(scale > 0, scale, 1.0)
+    return value + _RELATIVE_SPREAD * scale * noise.normal(value.shape, value)
+
+
+@contextmanager
+def _seeded_from(noise: NoiseStream) -> Iterator[None]:
+    """Make torch's own initialisers draw from `noise`, and leave the global state as it was."""
+    with torch.random.fork_rng(devices=[]):
+        torch.set_rng_state(noise.generator(torch.device("cpu")).get_state())
+        yield
