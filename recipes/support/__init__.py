@@ -1,0 +1,1 @@
+"""Models and comparison methods that the recipes share."""
