@@ -1,0 +1,232 @@
+"""The one result type of samplers, filters and flows."""
+
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from torch_lenkf.errors import require_fraction
+from torch_lenkf.kernels.noise import NoiseStream
+from torch_lenkf.likelihoods import Likelihood
+from torch_lenkf.posterior.batches import batches
+from torch_lenkf.posterior.collection import Collection, PathLike
+from torch_lenkf.posterior.evaluator import Evaluator, Forward
+from torch_lenkf.posterior.models import listed, model_state, select_names
+from torch_lenkf.posterior.predictive import Predictive, score, summarise
+from torch_lenkf.posterior.stores import JoinedStore, Layout, MemoryStore
+from torch_lenkf.posterior.summary import Statistics, Summary
+
+Names = str | Iterable[str] | None
+
+
+class Posterior(Collection):
+    """Draws of a model's parameters and buffers, with predictions and diagnostics.
+
+    Args:
+        model: An ordinary module, an `Ensemble`, or a module whose parameters have a leading
+            axis of chains.
+        path: A folder for the draws; None keeps them in memory. Each draw is on disk when
+            `collect` returns. A folder that holds another run's draws is refused.
+        burn_in: The number of calls of `collect` to let pass before the first draw.
+        every: Keep one draw in this many calls.
+        chains: The length of the parameters' leading axis, if they have one and are not an
+            `Ensemble`'s.
+        names: The tensors or submodules to store; by default all. Predictions take the others
+            from the model as it is.
+
+    Attributes:
+        model: The model that predictions run. It may be None for finished draws.
+        steps: The number of calls of `collect` so far.
+        info: Notes on the run, stored with it as JSON.
+
+    Example:
+        >>> model = nn.Linear(3, 1)
+        >>> posterior = Posterior(model, burn_in=10, every=5)
+        >>> for _ in range(30):
+        ...     _ = posterior.collect()  # after each step of a sampler
+        >>> posterior["weight"].shape, posterior.predict(torch.ones(8, 3)).shape
+        (torch.Size([1, 4, 1, 3]), torch.Size([1, 4, 8, 1]))
+    """
+
+    @classmethod
+    def from_draws(
+        cls,
+        draws: Mapping[str, Tensor],
+        model: nn.Module | None = None,
+        info: Mapping[str, Any] | None = None,
+    ) -> "Posterior":
+        """Wrap finished draws, `[chains, draws, ...]` for each name. They are not copied."""
+        posterior = cls(model)
+        buffers = () if model is None else model_state(model).buffers
+        posterior._use(MemoryStore.wrap(dict(draws), buffers))
+        posterior.info.update(info or {})
+        return posterior
+
+    @classmethod
+    def load(cls, path: PathLike, model: nn.Module | None = None) -> "Posterior":
+        """Open stored draws without reading them into memory. Predicting needs the model.
+
+        The run may be finished, dead or still going. The folders of several ranks under
+        `path` are joined.
+        """
+        posterior = cls(model)
+        posterior._open(path)
+        return posterior
+
+    @classmethod
+    def join(cls, parts: Sequence["Posterior"], model: nn.Module | None = None) -> "Posterior":
+        """Put the chains of several runs side by side, without copying them.
+
+        The result is read-only, and as long as the shortest run. It has the first run's
+        `info`, and by default its model.
+        """
+        if not parts or not all(isinstance(part, Posterior) for part in parts):
+            raise TypeError("join takes a list of posteriors: open folders with Posterior.load")
+        posterior = cls(parts[0].model if model is None else model)
+        posterior._use(JoinedStore([part._store for part in parts]))
+        posterior._adopt(parts[0]._progress())
+        posterior.info = dict(posterior.info)
+        return posterior
+
+    @property
+    def names(self) -> list[str]:
+        """The names of the stored parameters and buffers."""
+        return [] if self._store.layout is None else list(self._store.layout.entries)
+
+    @property
+    def parameter_names(self) -> list[str]:
+        """The stored names, less those of buffers."""
+        entries = {} if self._store.layout is None else self._store.layout.entries
+        return [name for name, entry in entries.items() if not entry.buffer]
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self.names)
+
+    def __contains__(self, name: str) -> bool:
+        return self._aliases().get(name, name) in self.names
+
+    def __getitem__(self, name: str) -> Tensor:
+        """A copy of one tensor's draws, `[chains, draws, ...]`, by its name in your module."""
+        entries = self._require_draws().entries
+        stored = name if name in entries else self._aliases().get(name, name)
+        if stored not in entries:
+            raise KeyError(f"there is no tensor named {name!r}; the names are {listed(entries)}")
+        return self._copy_of(stored)
+
+    def blocks(self, names: Names = None) -> Iterator[dict[str, Tensor]]:
+        """The draws in order, `[chains, some draws, ...]` at a time. Do not write to them."""
+        return self._store.blocks(self._select(names))
+
+    def predict(
+        self, inputs: Any, *, batch_size: int | None = None, forward: Forward | None = None
+    ) -> Tensor:
+        """The model's output at every draw, `[chains, draws, batch, ...]`.
+
+        The model runs in eval mode without gradients, and is left as it was.
+
+        Args:
+            inputs: A tensor, a tuple of the model's arguments, a `Dataset` or a `DataLoader`.
+                Where a batch is a tuple or a list, its first item is the input.
+            batch_size: The most rows to run at once. By default a tensor is run whole.
+            forward: `forward(model, *inputs)` is called in place of `model(*inputs)`.
+        """
+        evaluator = self._evaluator(forward)
+        outputs = [evaluator(batch.inputs) for batch in batches(inputs, batch_size)]
+        return outputs[0] if len(outputs) == 1 else torch.cat(outputs, dim=2)
+
+    def predictive(
+        self,
+        inputs: Any,
+        likelihood: Likelihood | None = None,
+        *,
+        level: float = 0.95,
+        batch_size: int | None = None,
+        forward: Forward | None = None,
+        seed: int | None = 0,
+    ) -> Predictive:
+        """The predictive mean, intervals and split of the uncertainty, in flat memory.
+
+        Args:
+            inputs: As for `predict`, and so are `batch_size` and `forward`.
+            likelihood: How observations arise from the output. With None, the output itself
+                is summarised. If the noise was sampled too, give its draws as a setting with
+                the axes of `predict`'s result: `Gaussian(variances[:, :, None, None])`.
+            level: The probability inside each interval.
+            seed: Seeds the simulated observations behind `observation_interval`. A Gaussian
+                likelihood needs none.
+        """
+        require_fraction("level", level)
+        evaluator = self._evaluator(forward)
+        parts = batches(inputs, batch_size)
+        return summarise(evaluator, parts, likelihood, level, NoiseStream(seed))
+
+    def score(
+        self,
+        data: Any,
+        likelihood: Likelihood,
+        *,
+        level: float = 0.95,
+        batch_size: int | None = None,
+        forward: Forward | None = None,
+        seed: int | None = 0,
+    ) -> dict[str, float]:
+        """Score predictions of `data`: a pair `(inputs, targets)`, or a dataset or loader of pairs.
+
+        A classifier gets `nll`, `accuracy` and `ece`. Any other model gets `nll`, `rmse`, `crps`
+        and the `coverage` of its interval at `level`. The options are those of `predictive`.
+        """
+        require_fraction("level", level)
+        if likelihood is None:
+            raise TypeError("scoring needs a likelihood, such as tl.likelihoods.Categorical()")
+        evaluator = self._evaluator(forward)
+        parts = batches(data, batch_size, labelled=True)
+        return score(evaluator, parts, likelihood, level, NoiseStream(seed))
+
+    def summary(self, names: Names = None, *, level: float = 0.95) -> Summary:
+        """Moments, intervals, R-hat and effective sample sizes: by default, of all parameters."""
+        require_fraction("level", level)
+        statistics = {name: Statistics.of(self[name], level) for name in self._select(names)}
+        return Summary(statistics, self.chains, self.draws, level)
+
+    def to_arviz(self, names: Names = None) -> Any:
+        """The draws as the `posterior` group of ArviZ's data type. Needs the `arviz` extra."""
+        try:
+            import arviz
+        except ImportError as error:
+            raise ImportError("to_arviz needs ArviZ: pip install 'torch-lenkf[arviz]'") from error
+        arrays = {}
+        for name in self._select(names):
+            draws = self[name].cpu()
+            arrays[name] = (draws.float() if draws.dtype == torch.bfloat16 else draws).numpy()
+        if arviz.__version__.startswith("0."):
+            return arviz.from_dict(posterior=arrays)
+        return arviz.from_dict({"posterior": arrays})
+
+    def __repr__(self) -> str:
+        place = "" if self.path is None else f", path={str(self.path)!r}"
+        return f"Posterior(chains={self.chains}, draws={self.draws}{place})"
+
+    def _aliases(self) -> dict[str, str]:
+        return {} if self.model is None else model_state(self.model).aliases
+
+    def _select(self, names: Names) -> list[str]:
+        entries = self._require_draws().entries
+        if names is None:
+            return self.parameter_names or self.names
+        return select_names(names, entries, self._aliases())
+
+    def _require_draws(self) -> Layout:
+        if self._store.layout is None or self.draws == 0:
+            raise ValueError(
+                f"there are no draws yet: collect() has run {self.steps} times, and with "
+                f"burn_in={self.burn_in} and every={self.every} the first is due at call "
+                f"{self.burn_in + self.every}"
+            )
+        return self._store.layout
+
+    def _evaluator(self, forward: Forward | None) -> Evaluator:
+        self._require_draws()
+        if self.model is None:
+            raise ValueError("predicting needs a model: set posterior.model, or pass it to load")
+        return Evaluator(self.model, self._store, forward)

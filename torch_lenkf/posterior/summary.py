@@ -1,0 +1,151 @@
+"""Moments, intervals and convergence diagnostics of named draws, and their printed table."""
+
+import math
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, fields
+from itertools import product
+
+import torch
+from torch import Tensor
+
+from torch_lenkf.posterior import diagnostics
+from torch_lenkf.scores import interval
+
+_LISTED_ELEMENTS = 12
+_CHUNK_ELEMENTS = 2**20
+_R_HAT_LIMIT = 1.01
+_ESS_LIMIT = 400
+
+
+@dataclass(frozen=True)
+class Statistics:
+    """The summary of one tensor. Every field has that tensor's shape, in float64.
+
+    Attributes:
+        mean: The posterior mean.
+        sd: The posterior standard deviation.
+        lower: The lower end of the central interval.
+        upper: Its upper end.
+        mcse: The Monte Carlo standard error of the mean.
+        ess_bulk: The effective sample size for the centre.
+        ess_tail: The effective sample size for the 5% and 95% quantiles.
+        r_hat: Rank-normalised split R-hat.
+    """
+
+    mean: Tensor
+    sd: Tensor
+    lower: Tensor
+    upper: Tensor
+    mcse: Tensor
+    ess_bulk: Tensor
+    ess_tail: Tensor
+    r_hat: Tensor
+
+    @classmethod
+    def of(cls, draws: Tensor, level: float) -> "Statistics":
+        """Summarise draws shaped `[chains, draws, ...]`."""
+        chains, length, *shape = draws.shape
+        columns = draws.reshape(chains, length, math.prod(shape))
+        width = max(1, _CHUNK_ELEMENTS // (chains * length))
+        parts = [_statistics(part.cpu().double(), level) for part in columns.split(width, dim=2)]
+        return cls(*(row.reshape(shape) for row in torch.cat(parts, dim=1)))
+
+
+def _statistics(draws: Tensor, level: float) -> Tensor:
+    mean = draws.mean((0, 1))
+    sd = draws.std((0, 1)) if draws.shape[:2] != (1, 1) else torch.full_like(mean, torch.nan)
+    checks = (diagnostics.mcse, diagnostics.ess_bulk, diagnostics.ess_tail, diagnostics.r_hat)
+    ends = interval(draws.flatten(0, 1), level)
+    return torch.stack([mean, sd, *ends, *(check(draws) for check in checks)])
+
+
+class Summary(Mapping[str, Statistics]):
+    """What `Posterior.summary` returns. Print it, or look up `summary[name].r_hat` and so on.
+
+    Each entry has the fields `mean`, `sd`, `lower`, `upper`, `mcse`, `ess_bulk`, `ess_tail`
+    and `r_hat`, all shaped like the parameter.
+    """
+
+    def __init__(
+        self, statistics: dict[str, Statistics], chains: int, draws: int, level: float
+    ) -> None:
+        self._statistics = statistics
+        self.chains, self.draws, self.level = chains, draws, level
+
+    def __getitem__(self, name: str) -> Statistics:
+        return self._statistics[name]
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._statistics)
+
+    def __len__(self) -> int:
+        return len(self._statistics)
+
+    @property
+    def max_r_hat(self) -> float:
+        """The largest R-hat. Constant coordinates are left out; non-finite draws give NaN."""
+        values = [entry.r_hat[entry.sd != 0] for entry in self.values()]
+        return _extreme(values, largest=True)
+
+    @property
+    def min_ess(self) -> float:
+        """The smallest bulk or tail effective sample size, over the same coordinates."""
+        values = [entry.ess_bulk.minimum(entry.ess_tail)[entry.sd != 0] for entry in self.values()]
+        return _extreme(values, largest=False)
+
+    def __repr__(self) -> str:
+        tail = 50 * (1 - self.level)
+        ends = [f"{tail:g}%", f"{100 - tail:g}%"]
+        rows = [["", "mean", "sd", *ends, "mcse", "ess_bulk", "ess_tail", "r_hat"]]
+        for name, entry in self.items():
+            rows += _rows(name, entry)
+        widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+        lines = [
+            "  ".join([row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])])
+            for row in rows
+        ]
+        return "\n".join(
+            [*lines, f"{self.chains} chain(s) of {self.draws} draws. {self._advice()}"]
+        )
+
+    def _advice(self) -> str:
+        if not all(entry.mean.isfinite().all() for entry in self.values()):
+            return "Some draws are not finite: a chain diverged."
+        if math.isnan(self.max_r_hat):
+            return "The draws are too few, or never change: convergence cannot be judged."
+        if self.max_r_hat > _R_HAT_LIMIT:
+            return (
+                f"R-hat reaches {self.max_r_hat:.3f}, above {_R_HAT_LIMIT}: run longer. For a "
+                "network, judge the predictions, not the weights."
+            )
+        if self.min_ess < _ESS_LIMIT:
+            return f"The effective sample size falls to {self.min_ess:.0f}: run longer."
+        return f"R-hat is at most {_R_HAT_LIMIT}, and every ESS at least {_ESS_LIMIT}."
+
+
+def _extreme(values: list[Tensor], *, largest: bool) -> float:
+    if not any(len(part) for part in values):
+        return math.nan
+    return float(torch.cat(values).max() if largest else torch.cat(values).min())
+
+
+def _rows(name: str, entry: Statistics) -> list[list[str]]:
+    """A row for each element of a small tensor; one row of worst cases for a large one."""
+    if entry.mean.numel() > _LISTED_ELEMENTS:
+        alone = Summary({name: entry}, 0, 0, 0)
+        worst = [f"{entry.ess_bulk.min():.0f}", f"{entry.ess_tail.min():.0f}"]
+        label = f"{name} (worst of {entry.mean.numel()})"
+        return [
+            [label, "", "", "", "", f"{entry.mcse.max():.2g}", *worst, f"{alone.max_r_hat:.3f}"]
+        ]
+    formats = [".4g", ".4g", ".4g", ".4g", ".2g", ".0f", ".0f", ".3f"]
+    rows = []
+    for index in product(*map(range, entry.mean.shape)):
+        values = [float(getattr(entry, column.name)[index]) for column in fields(entry)]
+        rows.append([element_label(name, index), *map(format, values, formats)])
+    return rows
+
+
+def element_label(name: str, index: tuple[int, ...]) -> str:
+    """The name of one element of a tensor, such as `weight[0, 2]`."""
+    return f"{name}{list(index)}" if index else name
