@@ -51,6 +51,7 @@ class Collection:
             if names is not None:
                 self._names = select_names(names, state.tensors, state.aliases)
         self._store: Store = MemoryStore()
+        self._backups: dict[Path, FolderStore] = {}
         if path is not None:
             self._store = FolderStore.create(absolute(path), self._store.run, self._progress())
 
@@ -127,30 +128,31 @@ class Collection:
             self.flush()
             return
         folder = FolderStore.create(absolute(path), self._store.run, self._progress())
-        if self._store.layout is not None:
-            folder.layout = self._store.layout
-            for block in self._store.blocks(list(folder.layout.entries)):
-                folder.append(block)
+        folder.catch_up(self._store)
         if keep_writing:
             self._store = folder
 
-    def state_dict(self) -> dict[str, Any]:
+    def state_dict(self, backup: PathLike | None = None) -> dict[str, Any]:
         """What a checkpoint needs. It loads under `torch.load(weights_only=True)`.
 
         With a `path` it holds counters and a pointer to the folder. Draws that are only in
-        memory have nowhere else to be, and are included.
+        memory are included, unless `backup` names a folder for them: that one then gets the
+        draws that it lacks, and the pointer leads there.
         """
+        path = self.path
+        if path is None and backup is not None:
+            path = self._back_up(absolute(backup))
         state: dict[str, Any] = {
             "version": STATE_VERSION,
             "run": self._store.run,
-            "path": None if self.path is None else str(self.path),
+            "path": None if path is None else str(path),
             "draws": self.draws,
             "steps": int(self.steps),
             "burn_in": int(self.burn_in),
             "every": int(self.every),
             "info": plain_info(self.info),
         }
-        if self.path is None and self._store.layout is not None and self.draws:
+        if path is None and self._store.layout is not None and self.draws:
             entries = self._store.layout.entries
             state["tensors"] = {name: self._copy_of(name) for name in entries}
             state["buffers"] = [name for name, entry in entries.items() if entry.buffer]
@@ -181,6 +183,13 @@ class Collection:
                     raise
         self._adopt(progress)
 
+    def _back_up(self, path: Path) -> Path:
+        if path not in self._backups:
+            self._backups[path] = FolderStore.create(path, self._store.run, self._progress())
+        self._backups[path].progress = self._progress()
+        self._backups[path].catch_up(self._store)
+        return path
+
     def _rewound_folder(self, state: Mapping[str, Any]) -> FolderStore:
         path = self.path or Path(state["path"])
         folder = FolderStore.open(path)
@@ -208,7 +217,7 @@ class Collection:
             if self.model is not None:
                 _, self._chains = match_model(self.model, store.layout)
             self._names = list(store.layout.entries)
-        self._store = store
+        self._store, self._backups = store, {}
 
     def _copy_of(self, name: str) -> Tensor:
         result, start = None, 0

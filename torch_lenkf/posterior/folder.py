@@ -127,6 +127,13 @@ class FolderStore(Store):
         self._commit([*kept, total - sum(kept)], self.progress)
         self.draws = total
 
+    def catch_up(self, source: Store) -> None:
+        """Append the draws that `source` has beyond those here, up to a block at a time."""
+        self.layout = layout = source.layout
+        while layout is not None and self.draws < source.draws:
+            stop = self.draws + layout.block_draws - self.draws % layout.block_draws
+            self.append(source.read(list(layout.entries), self.draws, min(stop, source.draws)))
+
     def write_info(self) -> None:
         """Store `progress.info`, and leave the rest of the manifest as it is."""
         self._require_sole_writer()
@@ -184,7 +191,13 @@ class FolderStore(Store):
 
     def _commit(self, blocks: list[int], progress: Progress) -> None:
         data = Manifest(self.run, self.layout, blocks, progress).encode()
-        _write_atomically(self.path / FILE_NAME, data)
+        try:
+            _write_atomically(self.path / FILE_NAME, data)
+        except KeyboardInterrupt:
+            # Ctrl-C may come just after the rename, which must not look like another's work.
+            if _read_manifest(self.path) == data:
+                self._blocks, self._manifest = blocks, data
+            raise
         # Only the last of the new blocks can differ from the old ones.
         skip = max(len(blocks) - 1, 0)
         stale = set(self._files(self._blocks, skip)) - set(self._files(blocks, skip))
