@@ -69,17 +69,10 @@ def analysis_weights(observed: Tensor, innovation: Tensor) -> Tensor:
     """
     rank, size = observed.shape[-2:]
     if size < rank:
-        return (
-            solve_innovation(plus_identity(observed.mT @ observed), innovation)
-            @ observed.mT
-        )
-    return solve_innovation(
-        plus_identity(observed @ observed.mT), innovation @ observed.mT
-    )
+        return solve_innovation(plus_identity(observed.mT @ observed), innovation) @ observed.mT
+    return solve_innovation(plus_identity(observed @ observed.mT), innovation @ observed.mT)
 
 
 def plus_identity(matrix: Tensor) -> Tensor:
     """Return ``matrix + I`` for a batch of square matrices."""
-    return matrix + torch.eye(
-        matrix.shape[-1], dtype=matrix.dtype, device=matrix.device
-    )
+    return matrix + torch.eye(matrix.shape[-1], dtype=matrix.dtype, device=matrix.device)

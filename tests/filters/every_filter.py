@@ -1,0 +1,23 @@
+"""A small instance of each filter, for the tests that all of them must pass."""
+
+from functools import partial
+
+from torch_lenkf.filters import (
+    EnKF,
+    KalmanFilter,
+    LEnKF,
+    MCMCEnKF,
+    ParticleFilter,
+    Wendland,
+)
+
+ENSEMBLE_FILTERS = {
+    "enkf": partial(EnKF, members=12),
+    "square root": partial(EnKF, members=12, square_root=True, inflation=1.05),
+    "tapered": partial(EnKF, members=12, taper=Wendland(3)),
+    "lenkf": partial(LEnKF, members=12, iterations=4),
+    "mixture": partial(LEnKF, members=12, iterations=4, prior="mixture"),
+    "mcmc": partial(MCMCEnKF, members=12),
+    "particle": partial(ParticleFilter, members=3000),
+}
+FILTERS = {**ENSEMBLE_FILTERS, "kalman": lambda model, seed=None: KalmanFilter(model)}

@@ -1,0 +1,210 @@
+"""What all filters share: stepping, running a series, forecasting, saving and resuming."""
+
+import copy
+import os
+from abc import ABC, abstractmethod
+from collections.abc import Iterable, Sized
+from typing import Any, ClassVar
+
+import torch
+from torch import Tensor
+
+from torch_lenkf.errors import DivergenceError, require_count
+from torch_lenkf.filters.estimate import Estimate
+from torch_lenkf.filters.health import Watch, at_stage
+from torch_lenkf.filters.model import StateSpaceModel
+from torch_lenkf.filters.observation import Observation, all_finite
+from torch_lenkf.filters.storage import FORMAT_VERSION, check_header, load_state, save_state
+from torch_lenkf.filters.tapers import Taper
+from torch_lenkf.kernels.noise import NoiseStream
+
+
+class Filter(ABC):
+    """The base of all filters.
+
+    A subclass lists in ``stored`` the tensor attributes that make up its state, and replaces them,
+    never in place, in ``_advance``. Saving, resuming and recovery from errors follow from that.
+
+    Attributes:
+        model: the state-space model.
+        stage: how many stages have been taken. The next data belong to ``stage + 1``.
+    """
+
+    stored: ClassVar[tuple[str, ...]]
+
+    def __init__(self, model: StateSpaceModel, seed: int | None) -> None:
+        if not isinstance(model, StateSpaceModel):
+            raise TypeError(f"model must be a StateSpaceModel, got {type(model).__name__}")
+        self.model = model
+        self.stage = 0
+        self.noise = NoiseStream(seed)
+        self._watch = Watch()
+
+    @property
+    @abstractmethod
+    def estimate(self) -> Estimate:
+        """The distribution of the state, given the data so far."""
+
+    @abstractmethod
+    def _advance(self, model: StateSpaceModel, observation: Observation | None) -> None:
+        """Move the stored tensors on to stage ``self.stage``, and assimilate any data."""
+
+    @abstractmethod
+    def _estimate_data(self, model: StateSpaceModel) -> Estimate:
+        """Return the distribution of data drawn afresh at the present stage."""
+
+    @torch.no_grad()
+    def step(self, observed: Any = None, **changes: Any) -> Estimate:
+        """Move on one stage and assimilate its data. After an error the filter is as it was.
+
+        Args:
+            observed: a vector, with NaN for what is missing. With None, or nothing but NaN,
+                the stage only forecasts.
+            changes: parts of the model that differ at this stage, such as ``operator=``.
+        """
+        before = {name: getattr(self, name) for name in ("stage", *self.stored)}
+        position = self.noise.state_dict()
+        try:
+            self.stage += 1
+            with at_stage(self.stage):
+                model = self.model.replace(**changes)
+                self._advance(model, model.observe(observed))
+                return self._checked(self.estimate)
+        except BaseException:
+            vars(self).update(before)
+            self.noise.load_state_dict(position)
+            raise
+
+    def run(self, series: Iterable[Any], *, keep_draws: bool = False, **changes: Any) -> Estimate:
+        """Take one `step` for each item of a series, and return the estimates of all stages.
+
+        Args:
+            series: ``[stages, n]``, or any iterable of what `step` takes.
+            keep_draws: keep each stage's draws, and not only their mean and variance.
+            changes: parts of the model that vary, each as a sequence with one item a stage.
+        """
+        if hasattr(series, "to_numpy"):  # Iterating over a data frame gives its column names.
+            series = series.to_numpy()
+        _check_changes(changes, len(series) if isinstance(series, Sized) else None)
+        estimates = []
+        for row, observed in enumerate(series):
+            estimate = self.step(observed, **_changes_at(changes, row))
+            estimates.append(estimate if keep_draws else Estimate(estimate.mean, estimate.variance))
+        if not estimates:
+            raise ValueError("the series is empty")
+        return Estimate.stack(estimates)
+
+    @torch.no_grad()
+    def forecast(self, stages: int = 1, *, data: bool = False, **changes: Any) -> Estimate:
+        """Predict the next stages, ``[stages, p]``, and leave the filter as it is.
+
+        Args:
+            stages: how far to look ahead.
+            data: predict the data, with their noise, and not the state.
+            changes: as for `run`.
+        """
+        require_count("stages", stages)
+        _check_changes(changes, stages)
+        ahead = copy.copy(self)
+        ahead.noise = copy.deepcopy(self.noise)
+        estimates = []
+        for row in range(stages):
+            changed = _changes_at(changes, row)
+            estimate = ahead.step(None, **changed)
+            if data:
+                with at_stage(ahead.stage):
+                    estimate = ahead._estimate_data(self.model.replace(**changed))
+            estimates.append(estimate)
+        return Estimate.stack(estimates)
+
+    def state_dict(self) -> dict[str, Any]:
+        """Return all that a filter built with the same arguments needs to go on from here."""
+        return {
+            "version": FORMAT_VERSION,
+            "filter": type(self).__name__,
+            "stage": self.stage,
+            "noise": self.noise.state_dict(),
+            **{name: getattr(self, name).clone() for name in self.stored},
+        }
+
+    def load_state_dict(self, state: dict[str, Any]) -> None:
+        """Go on from a saved state. If it does not fit, nothing changes."""
+        check_header(state, type(self).__name__)
+        missing = [name for name in ("stage", "noise", *self.stored) if name not in state]
+        if missing:
+            raise ValueError(f"this filter state lacks {', '.join(missing)}")
+        require_count("the saved stage", state["stage"], minimum=0)
+        tensors = {name: self._fitting(name, state[name]) for name in self.stored}
+        self.noise.load_state_dict(state["noise"])
+        vars(self).update(tensors, stage=state["stage"])
+
+    def save(self, path: str | os.PathLike) -> None:
+        """Write `state_dict` to one safetensors file."""
+        save_state(self.state_dict(), path)
+
+    def load(self, path: str | os.PathLike) -> None:
+        """Go on from a file that `save` wrote."""
+        self.load_state_dict(load_state(path))
+
+    def _fitting(self, name: str, saved: Any) -> Tensor:
+        own = getattr(self, name)
+        if not isinstance(saved, Tensor) or saved.isnan().any():
+            raise ValueError(f"this filter state is damaged: {name!r} is not a tensor of numbers")
+        if saved.shape != own.shape or saved.dtype != own.dtype:
+            raise ValueError(
+                f"{name!r} was saved as {list(saved.shape)} in {saved.dtype}, and this filter has "
+                f"{list(own.shape)} in {own.dtype}: build it with the arguments of the saved one"
+            )
+        return saved.to(own.device, copy=True)
+
+    def _checked(self, estimate: Estimate) -> Estimate:
+        if not all_finite(estimate.variance + estimate.mean):
+            raise DivergenceError(
+                "the estimate is no longer finite: check the scale of the data and the noise"
+            )
+        if estimate.draws is not None:
+            self._watch.check_spread(self.stage, estimate.draws)
+        return estimate
+
+
+class EnsembleFilter(Filter):
+    """The base of filters whose state is an ensemble.
+
+    Attributes:
+        members: ``[members, p]``.
+    """
+
+    stored: ClassVar[tuple[str, ...]] = ("members",)
+
+    def __init__(
+        self, model: StateSpaceModel, members: int, taper: Taper | None, seed: int | None
+    ) -> None:
+        super().__init__(model, seed)
+        require_count("members", members, minimum=2)
+        if taper is not None and not isinstance(taper, Taper):
+            raise TypeError(f"taper must be a Wendland or a GaspariCohn, got {taper!r}")
+        self.taper = taper
+        self.members = model.initial_members(members, self.noise).detach()
+
+    @property
+    def estimate(self) -> Estimate:
+        """The distribution of the state, given the data so far."""
+        return Estimate.from_draws(self.members.clone())
+
+    def _estimate_data(self, model: StateSpaceModel) -> Estimate:
+        states = self.estimate.draws
+        assert states is not None
+        return Estimate.from_draws(model.sample_data(states, self.noise).to(states))
+
+
+def _check_changes(changes: dict[str, Any], stages: int | None) -> None:
+    for name, values in changes.items():
+        if not isinstance(values, Sized) or stages not in (None, len(values)):
+            raise ValueError(
+                f"{name} must be a sequence with one item for each of the stages; to change it "
+                "for all of them use model.replace()"
+            )
+
+
+def _changes_at(changes: dict[str, Any], row: int) -> dict[str, Any]:
+    return {name: values[row] for name, values in changes.items()}

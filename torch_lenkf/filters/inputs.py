@@ -1,0 +1,31 @@
+"""Turn what users hand to a filter (lists, arrays, data frames, tensors) into tensors."""
+
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+
+def as_tensor(value: Any, name: str = "the value") -> Tensor:
+    """Return real numbers as a tensor. Python floats keep all their digits; masks become NaN."""
+    if isinstance(value, np.ma.MaskedArray):
+        value = value.astype(float).filled(np.nan)
+    if not isinstance(value, Tensor):
+        try:
+            # A copy: torch cannot share an array that is read-only or has negative strides.
+            value = torch.from_numpy(np.array(value))
+        except (TypeError, ValueError) as error:
+            raise TypeError(
+                f"{name} must be an array of numbers, with NaN for any that are missing; "
+                f"got a {type(value).__name__} that is not"
+            ) from error
+    if value.is_complex():
+        raise TypeError(f"{name} must be real, got {value.dtype}")
+    return value
+
+
+def as_floating(value: Any, name: str = "the value") -> Tensor:
+    """Return real numbers as a floating-point tensor."""
+    tensor = as_tensor(value, name)
+    return tensor if tensor.is_floating_point() else tensor.double()

@@ -1,0 +1,78 @@
+"""The EnKF inside a Gibbs sampler, for non-Gaussian data."""
+
+from torch import Tensor
+
+from torch_lenkf.errors import require_count
+from torch_lenkf.filters.analysis import kalman_gain, stochastic_update
+from torch_lenkf.filters.base import EnsembleFilter
+from torch_lenkf.filters.forecast import forecast_covariance
+from torch_lenkf.filters.model import StateSpaceModel
+from torch_lenkf.filters.observation import Observation
+from torch_lenkf.filters.tapers import Taper
+
+
+class MCMCEnKF(EnsembleFilter):
+    """The EnKF for non-Gaussian data, by imputing the latent Gaussian values.
+
+    At each stage every member alternates two draws (Katzfuss, Stroud and Wikle, 2020)::
+
+        y ~ N(h(x), V) * likelihood(z | y)
+        x = x_f + K (y - h(x_f) - v),  v ~ N(0, V)
+
+    Here ``x_f`` is a forecast, of another member each time, and ``K`` comes from the tapered
+    covariance of the propagated members plus the process noise. The target is that Gaussian
+    forecast times the likelihood. In the first half of the iterations ``V`` starts as wide as the
+    forecast and narrows, since the two draws otherwise hold each other back.
+
+    Args:
+        model: with a positive ``observation_noise``.
+        members: the size of the ensemble.
+        iterations: for each stage. With 1 it is Algorithm A2 of Zhang, Dong and Liang, which
+            imputes from the forecast alone, and so learns little from the data.
+        taper: a `Wendland` or `GaspariCohn`.
+        seed: of the filter's own noise.
+    """
+
+    def __init__(
+        self,
+        model: StateSpaceModel,
+        members: int = 50,
+        *,
+        iterations: int = 20,
+        taper: Taper | None = None,
+        seed: int | None = None,
+    ) -> None:
+        super().__init__(model, members, taper, seed)
+        require_count("iterations", iterations)
+        self.iterations = iterations
+
+    def _advance(self, model: StateSpaceModel, observation: Observation | None) -> None:
+        propagated = model.propagate(self.members)
+        if observation is None:
+            self.members = model.perturb(propagated, self.noise)
+        elif observation.noise.definite:
+            self.members = self._gibbs(model, propagated, observation)
+        else:
+            raise ValueError("MCMCEnKF imputes, so observation_noise must be positive")
+
+    def _gibbs(self, model: StateSpaceModel, propagated: Tensor, whole: Observation) -> Tensor:
+        covariance = forecast_covariance(propagated, model.process_noise, self.taper)
+        operator = whole.operator.linearised(propagated.mean(-2, keepdim=True))
+        members = model.perturb(propagated, self.noise)
+        predicted = whole.predict(members)
+        self._watch.check_forecast(self.stage, predicted, whole)
+        spread = predicted.var(-2).mean()
+
+        # Gaussian data leave nothing to impute.
+        iterations = 1 if whole.likelihood is None else self.iterations
+        annealing = iterations // 2
+        for iteration in range(iterations):
+            if iteration <= annealing:
+                observation = whole.annealed(spread, iteration / annealing if annealing else 1)
+                gain = kalman_gain(covariance, operator, observation.noise)
+            latent = observation.latent(observation.predict(members), self.noise)
+            if iteration > 0:
+                members = model.perturb(propagated.roll(iteration, -2), self.noise)
+                predicted = observation.predict(members)
+            members = stochastic_update(gain, members, predicted, latent, self.noise)
+        return members

@@ -1,0 +1,290 @@
+"""The state-space model that every filter and smoother takes."""
+
+import copy
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torch_lenkf.errors import DivergenceError, require_count
+from torch_lenkf.filters.covariances import Covariance, Dense, Diagonal, LowRank, as_covariance
+from torch_lenkf.filters.inputs import as_floating, as_tensor
+from torch_lenkf.filters.observation import Observation, all_finite
+from torch_lenkf.filters.operators import Linear, Matrix, Operator, as_operator
+from torch_lenkf.kernels.noise import NoiseStream
+from torch_lenkf.likelihoods import Categorical, Gaussian, Likelihood
+
+_PARTS = (
+    "initial_mean",
+    "initial_covariance",
+    "propagator",
+    "process_noise",
+    "operator",
+    "observation_noise",
+    "likelihood",
+)
+
+
+class StateSpaceModel:
+    """A hidden state that evolves in stages, and how it is observed.
+
+    ::
+
+        x_0 ~ N(initial_mean, initial_covariance)
+        x_t = propagator(x_{t-1}) + N(0, process_noise)        for t = 1, 2, ...
+        y_t = operator(x_t) + N(0, observation_noise)
+        z_t ~ likelihood(y_t), or z_t = y_t without one        the data
+
+    A covariance is a number (one variance for all), a vector of variances, a matrix, or a
+    `LowRank`.
+
+    Args:
+        propagator: a torch callable that maps ``[..., p]`` to ``[..., p]``; a matrix; or None
+            for a random walk.
+        initial_mean: ``[p]``. It sets the dtype and device of everything else.
+        initial_covariance: may be zero.
+        process_noise: may be zero.
+        observation_noise: must be positive definite. With a likelihood it must be scalar or
+            diagonal, and the LEnKF and the particle filter allow zero.
+        operator: a matrix ``[n, p]``; the indices, or a mask, of the observed components; a
+            torch function from ``[..., p]`` to ``[..., n]``; or None to observe everything.
+        likelihood: a family from `torch_lenkf.likelihoods`. For `Categorical` the operator
+            gives each observation's logits side by side.
+
+    Example:
+        >>> model = StateSpaceModel(
+        ...     torch.sin, initial_mean=torch.zeros(3), process_noise=0.1, observation_noise=0.5
+        ... )
+        >>> states, data = model.replace(operator=[0, 2]).simulate(10, seed=0)
+        >>> states.shape, data.shape
+        (torch.Size([10, 3]), torch.Size([10, 2]))
+    """
+
+    initial_mean: Tensor
+    initial_covariance: Covariance
+    propagator: Callable[[Tensor], Tensor]
+    process_noise: Covariance
+    operator: Operator
+    observation_noise: Covariance
+    likelihood: Likelihood | None
+
+    def __init__(
+        self,
+        propagator: Any,
+        *,
+        initial_mean: Any,
+        process_noise: Any,
+        observation_noise: Any,
+        initial_covariance: Any = 1.0,
+        operator: Any = None,
+        likelihood: Likelihood | None = None,
+    ) -> None:
+        self.initial_mean = _as_state(initial_mean)
+        self._set("initial_covariance", initial_covariance)
+        self._set("propagator", propagator)
+        self._set("process_noise", process_noise)
+        self._set("operator", operator)
+        self._set("observation_noise", observation_noise)
+        self._set("likelihood", likelihood)
+
+    @property
+    def size(self) -> int:
+        """The number of components of the state."""
+        return self.initial_mean.shape[-1]
+
+    def replace(self, **changes: Any) -> "StateSpaceModel":
+        """Return a model with some parts changed. They are named as in the constructor."""
+        if not changes:
+            return self
+        changed = copy.copy(self)
+        for name, value in changes.items():
+            changed._set(name, value)
+        return changed
+
+    def initial_members(self, members: int, noise: NoiseStream) -> Tensor:
+        """Draw an ensemble ``[..., members, p]`` from the law of ``x_0``."""
+        mean = self.initial_mean.unsqueeze(-2).expand(
+            *self.initial_mean.shape[:-1], members, self.size
+        )
+        return mean + self.initial_covariance.sample(mean, noise)
+
+    def propagate(self, states: Tensor) -> Tensor:
+        """Apply the propagator, with no noise, and check what it returns."""
+        # A propagator that works in place must not reach the filter's own ensemble.
+        moved = self.propagator(states.clone())
+        if not isinstance(moved, Tensor):
+            raise TypeError(f"the propagator must return a tensor, got {type(moved).__name__}")
+        if moved.shape[-2:] != states.shape[-2:]:
+            raise ValueError(
+                f"the propagator turned states of shape {list(states.shape)} into "
+                f"{list(moved.shape)}; it must keep the shape"
+            )
+        moved = moved.to(states.dtype)
+        if not all_finite(moved):
+            raise _propagator_failure(states, moved)
+        return moved
+
+    def perturb(self, propagated: Tensor, noise: NoiseStream) -> Tensor:
+        """Add process noise to each state."""
+        if isinstance(self.process_noise, Diagonal) and self.process_noise.zero:
+            return propagated
+        return propagated + self.process_noise.sample(propagated, noise)
+
+    def observe(self, observed: Any) -> Observation | None:
+        """Check one stage's data and drop what is missing. Return None if nothing is left."""
+        if observed is None:
+            return None
+        values = torch.atleast_1d(as_tensor(observed, "the data")).to(self.initial_mean)
+        if values.ndim != 1:
+            raise ValueError(
+                f"one stage's data must be a vector, got shape {list(values.shape)}; "
+                "run() takes a whole series"
+            )
+        if len(values) == 0:
+            return None
+        observation = self._pair_with(values)
+        if not all_finite(values):
+            if values.isinf().any():
+                raise ValueError("the data hold an infinite value; mark a missing one with NaN")
+            present = (~values.isnan()).nonzero().squeeze(-1)
+            if len(present) == 0:
+                return None
+            observation = observation.select(present)
+        _check_family(observation)
+        return observation
+
+    def sample_data(self, states: Tensor, noise: NoiseStream) -> Tensor:
+        """Draw one stage's data for each state in ``[..., rows, p]``."""
+        predicted = self.operator(states)
+        self._check_noise_size(predicted.shape[-1])
+        latent = predicted + self.observation_noise.sample(predicted, noise)
+        if isinstance(self.likelihood, Categorical):
+            raise ValueError(
+                "the model does not know how many classes categorical data have: draw them with "
+                "likelihood.sample from logits of shape [..., classes]"
+            )
+        return latent if self.likelihood is None else self.likelihood.sample(latent, noise)
+
+    @torch.no_grad()
+    def simulate(self, stages: int, seed: int | None = None) -> tuple[Tensor, Tensor]:
+        """Draw the states ``[stages, p]`` and the data ``[stages, n]`` of stages 1 and later."""
+        require_count("stages", stages)
+        noise = NoiseStream(seed)
+        # A filter given the same seed must not draw the truth as one of its members.
+        noise = NoiseStream(int(torch.randint(2**62, (), generator=noise.generator("cpu"))))
+        state = self.initial_members(1, noise)
+        path = []
+        for _ in range(stages):
+            state = self.perturb(self.propagate(state), noise)
+            path.append(state)
+        states = torch.cat(path, dim=-2)
+        return states, self.sample_data(states, noise)
+
+    def _set(self, name: str, value: Any) -> None:
+        if name not in _PARTS:
+            raise TypeError(f"a model has no part {name!r}; it has {', '.join(_PARTS)}")
+        if name == "initial_mean":
+            value = _as_state(value).to(self.initial_mean)
+            self._check_state_size(name, value.shape[-1])
+        elif name == "propagator":
+            value = self._as_propagator(value)
+        elif name == "operator":
+            value = as_operator(value, self.initial_mean)
+        elif name == "likelihood":
+            if value is not None and not isinstance(value, Likelihood):
+                raise TypeError(f"likelihood must be a family from tl.likelihoods, got {value!r}")
+        else:
+            value = as_covariance(name, value, self.initial_mean)
+            if name != "observation_noise":
+                self._check_state_size(name, value.size)
+        setattr(self, name, value)
+
+    def _as_propagator(self, value: Any) -> Callable[[Tensor], Tensor]:
+        if value is None:
+            return torch.nn.Identity()
+        if callable(value):
+            return value
+        matrix = as_floating(value, "propagator").to(self.initial_mean)
+        if matrix.shape[-2:] != (self.size, self.size):
+            raise ValueError(
+                f"propagator must be a callable or a [{self.size}, {self.size}] matrix, "
+                f"got shape {list(matrix.shape)}"
+            )
+        return Matrix(matrix)
+
+    def _check_state_size(self, name: str, size: int | None) -> None:
+        if size not in (None, self.size):
+            raise ValueError(f"{name} is for {size} components, but the state has {self.size}")
+
+    def _check_noise_size(self, size: int) -> None:
+        if self.observation_noise.size not in (None, size):
+            raise ValueError(
+                f"observation_noise is for {self.observation_noise.size} values, but the "
+                f"operator gives {size}"
+            )
+
+    def _pair_with(self, values: Tensor) -> Observation:
+        """Join data to the observation side of the model, if their sizes agree."""
+        if isinstance(self.operator, Linear):
+            size = self.operator.size
+        else:
+            size = self.operator(self.initial_mean.unsqueeze(-2)).shape[-1]
+        self._check_noise_size(size)
+        classes = max(2, size // len(values)) if isinstance(self.likelihood, Categorical) else None
+        if size != len(values) * (classes or 1):
+            raise ValueError(
+                f"the data have {len(values)} values, but the operator gives {size}; mark missing "
+                "values with NaN, or pass this stage's operator"
+            )
+        if isinstance(self.likelihood, Gaussian):
+            noise = _widened(self.observation_noise, Diagonal(self.likelihood.noise_var).to(values))
+            return Observation(values, self.operator, noise)
+        return Observation(
+            values, self.operator, self.observation_noise, self.likelihood, classes=classes
+        )
+
+
+def _as_state(value: Any) -> Tensor:
+    state = torch.atleast_1d(as_tensor(value, "initial_mean"))
+    if not (state.is_floating_point() and hasattr(value, "dtype")):
+        state = state.to(torch.get_default_dtype())
+    if state.dtype not in (torch.float32, torch.float64):
+        raise TypeError(f"filters work in float32 or float64, and initial_mean is {state.dtype}")
+    if state.numel() == 0 or not state.isfinite().all():
+        raise ValueError("initial_mean must hold at least one value, and no NaN or infinity")
+    return state
+
+
+def _widened(covariance: Covariance, extra: Diagonal) -> Covariance:
+    if isinstance(covariance, Diagonal):
+        return Diagonal(covariance.variance + extra.variance)
+    if isinstance(covariance, LowRank):
+        return LowRank(covariance.factor, covariance.independent.variance + extra.variance)
+    assert isinstance(covariance, Dense)
+    return Dense(covariance.matrix + extra.dense(covariance.size))
+
+
+def _check_family(observation: Observation) -> None:
+    noise = observation.noise
+    if observation.likelihood is None:
+        if not noise.definite:
+            raise ValueError("observation_noise is not positive definite: it has a variance of 0")
+        return
+    if not (isinstance(noise, Diagonal) and (noise.definite or noise.zero)):
+        raise ValueError(
+            "with a likelihood, observation_noise must be a number or a vector of variances, "
+            "either all positive or all zero"
+        )
+    observation.likelihood.check(observation.values)
+
+
+def _propagator_failure(states: Tensor, moved: Tensor) -> DivergenceError:
+    failed = ~moved.isfinite().all(-1)
+    first = int(failed.nonzero()[0, -1])
+    return DivergenceError(
+        f"the propagator returned NaN or infinity for {int(failed.sum())} of {failed.numel()} "
+        f"members, first member {first}, from states as large as {states.abs().max():.3g}: "
+        "check its domain, or give it a shorter time step",
+        chain=first,
+    )

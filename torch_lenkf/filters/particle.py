@@ -1,0 +1,110 @@
+"""The bootstrap particle filter."""
+
+import math
+from typing import ClassVar
+
+import torch
+from torch import Tensor
+
+from torch_lenkf.errors import DivergenceError, require_fraction
+from torch_lenkf.filters.base import EnsembleFilter
+from torch_lenkf.filters.estimate import Estimate
+from torch_lenkf.filters.model import StateSpaceModel
+from torch_lenkf.filters.observation import Observation
+from torch_lenkf.kernels.noise import NoiseStream
+
+
+class ParticleFilter(EnsembleFilter):
+    """The bootstrap particle filter, exact for any model as the number of members grows.
+
+    Members follow the model, and each one's weight is multiplied by the density of the data.
+    Latent values under a likelihood are drawn with the state. Members are resampled,
+    systematically, before a stage that they would enter with too uneven weights. The number that
+    it needs grows exponentially with the number of informative observations at a stage.
+
+    Args:
+        model: any state-space model.
+        members: the number of particles.
+        resample_below: the effective share of members below which they are resampled.
+        seed: of the filter's own noise.
+
+    Attributes:
+        members: ``[members, p]``.
+        log_weights: ``[members]``, normalised.
+        log_likelihood: an estimate of the log density of all data so far.
+    """
+
+    stored: ClassVar[tuple[str, ...]] = ("members", "log_weights", "log_likelihood")
+
+    def __init__(
+        self,
+        model: StateSpaceModel,
+        members: int = 1000,
+        *,
+        resample_below: float = 0.5,
+        seed: int | None = None,
+    ) -> None:
+        super().__init__(model, members, None, seed)
+        require_fraction("resample_below", resample_below, zero=True, one=True)
+        if self.members.ndim != 2:
+            raise ValueError("the particle filter takes one model, not a batch of them")
+        self.resample_below = resample_below
+        self.log_weights = self.members.new_full((members,), -math.log(members))
+        self.log_likelihood = self.members.new_zeros(())
+
+    @property
+    def effective_members(self) -> float:
+        """The number of equally weighted members that the weighted ones are worth."""
+        return math.exp(-torch.logsumexp(2 * self.log_weights, 0).item())
+
+    @property
+    def estimate(self) -> Estimate:
+        """The weighted mean and variance, and members repeated according to their weights."""
+        weights = self.log_weights.softmax(0)
+        mean = weights @ self.members
+        variance = weights @ (self.members - mean).square()
+        return Estimate(mean, variance, self.members[systematic_resample(weights)])
+
+    def _advance(self, model: StateSpaceModel, observation: Observation | None) -> None:
+        count = len(self.members)
+        if self.effective_members < self.resample_below * count:
+            self.members = self.members[systematic_resample(self.log_weights.exp(), self.noise)]
+            self.log_weights = torch.full_like(self.log_weights, -math.log(count))
+        self.members = model.perturb(model.propagate(self.members), self.noise)
+        if observation is not None:
+            self._reweight(self._log_density(observation))
+
+    def _log_density(self, observation: Observation) -> Tensor:
+        predicted = observation.predict(self.members)
+        if observation.likelihood is None:
+            return observation.noise.log_prob(observation.values - predicted)
+        return observation.log_prob(predicted + observation.noise.sample(predicted, self.noise))
+
+    def _reweight(self, log_density: Tensor) -> None:
+        log_weights = self.log_weights + log_density
+        evidence = log_weights.logsumexp(0)
+        if not evidence.isfinite():
+            raise DivergenceError(
+                "the data have density zero or NaN under the members: check them against the "
+                "model, or use more members"
+            )
+        self.log_weights = log_weights.log_softmax(0)
+        self.log_likelihood = self.log_likelihood + evidence
+        if self.effective_members < 2:
+            self._watch.warn(
+                self.stage,
+                "the ensemble has collapsed",
+                "one member has most of the weight. Use more members, or an EnKF or LEnKF",
+            )
+
+
+def systematic_resample(weights: Tensor, noise: NoiseStream | None = None) -> Tensor:
+    """Return as many indices as there are weights, each about as often as its weight says.
+
+    The indices are read off an even comb, which is shifted at random if there is ``noise``.
+    """
+    count = len(weights)
+    shift = 0.5 if noise is None else noise.uniform((1,), weights)
+    cumulative = weights.cumsum(0)
+    comb = (torch.arange(count).to(weights) + shift) / count * cumulative[-1]
+    return torch.searchsorted(cumulative, comb).clamp(max=count - 1)

@@ -1,0 +1,150 @@
+"""Tapers: correlation functions of bounded support, which localise an ensemble's covariance."""
+
+from abc import ABC, abstractmethod
+from typing import Any
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor
+
+from torch_lenkf.errors import require_positive
+from torch_lenkf.filters.inputs import as_floating
+
+_SEARCH_CHUNK = 256
+
+
+class Taper(ABC):
+    """Damps the sample covariance of two components by their distance.
+
+    Args:
+        radius: the distance from which on the covariance is zero.
+        positions: where the components lie, ``[size]`` or ``[size, dimensions]``. By default
+            at 0, 1, 2 and so on. On a sphere, give Cartesian coordinates.
+        period: the length of a domain that wraps around: one number, or one for each
+            dimension, with ``math.inf`` for a dimension that does not wrap.
+    """
+
+    def __init__(self, radius: float, positions: Any = None, period: Any = None) -> None:
+        require_positive("radius", radius)
+        self.radius = radius
+        self.positions = None if positions is None else _as_positions(positions)
+        self.period = None if period is None else _as_period(period, radius, self.positions)
+        self._cache: dict[tuple, Any] = {}
+
+    @abstractmethod
+    def profile(self, ratio: Tensor) -> Tensor:
+        """Return the correlation at ``ratio = distance / radius``, which lies in [0, 1]."""
+
+    def correlation(self, distance: Tensor) -> Tensor:
+        """Return the taper's value at each distance."""
+        ratio = distance.abs() / self.radius
+        return torch.where(ratio < 1, self.profile(ratio.clamp(max=1)), 0)
+
+    def matrix(self, size: int, like: Tensor) -> Tensor:
+        """Return the taper between all components, ``[size, size]``."""
+        key = ("matrix", size, like.dtype, like.device)
+        if key not in self._cache:
+            points = self._points(size)
+            self._cache[key] = self.correlation(self._distance(points, points)).to(like)
+        return self._cache[key]
+
+    def neighbours(self, size: int, like: Tensor) -> tuple[Tensor, Tensor]:
+        """Return each component's neighbours and the taper to them, both ``[size, most]``.
+
+        A component with fewer neighbours than the most has its list padded with taper zero.
+        """
+        key = ("neighbours", size, like.dtype, like.device)
+        if key not in self._cache:
+            index, weight = self._search(self._points(size))
+            self._cache[key] = index.to(like.device), weight.to(like)
+        return self._cache[key]
+
+    def _points(self, size: int) -> Tensor:
+        if self.positions is None:
+            return torch.arange(size, dtype=torch.float64).unsqueeze(-1)
+        if len(self.positions) != size:
+            raise ValueError(
+                f"the taper has {len(self.positions)} positions, but the state has {size} "
+                "components"
+            )
+        return self.positions
+
+    def _separation(self, difference: Tensor) -> Tensor:
+        """Return the size of differences ``[..., dimensions]``, the shorter way round."""
+        if self.period is None:
+            return difference.abs()
+        forward = difference.abs() % self.period
+        return torch.minimum(forward, self.period - forward)
+
+    def _distance(self, points: Tensor, others: Tensor) -> Tensor:
+        return self._separation(points.unsqueeze(1) - others).norm(dim=-1)
+
+    def _search(self, points: Tensor) -> tuple[Tensor, Tensor]:
+        """Find neighbours one slab of space at a time, so that no size by size table is formed."""
+        axis = int((points.amax(0) - points.amin(0)).argmax())
+        order = points[:, axis].argsort()
+        indices, weights = [], []
+        for chunk in order.split(_SEARCH_CHUNK):
+            low, high = points[chunk].amin(0), points[chunk].amax(0)
+            from_centre = self._separation(points - (low + high) / 2)
+            (candidates,) = (from_centre <= (high - low) / 2 + self.radius).all(-1).nonzero().T
+            weight = self.correlation(self._distance(points[chunk], points[candidates]))
+            weight, nearest = weight.topk(int((weight > 0).sum(-1).max()))
+            indices.append(candidates[nearest])
+            weights.append(weight)
+        restore = order.argsort()
+        return _stack_padded(indices)[restore], _stack_padded(weights)[restore]
+
+
+class Wendland(Taper):
+    """The Wendland taper ``(1 - r)^4 (1 + 4 r)``, with ``r = distance / radius``.
+
+    It is positive definite in up to three dimensions. For the arguments see `Taper`.
+
+    Example:
+        >>> Wendland(radius=4).correlation(torch.tensor([0.0, 2.0, 4.0]))
+        tensor([1.0000, 0.1875, 0.0000])
+    """
+
+    def profile(self, ratio: Tensor) -> Tensor:
+        """Return the correlation at ``ratio = distance / radius``."""
+        return (1 - ratio) ** 4 * (1 + 4 * ratio)
+
+
+class GaspariCohn(Taper):
+    """The fifth-order taper of Gaspari and Cohn (1999), whose half-width ``c`` is ``radius / 2``.
+
+    It is positive definite in up to three dimensions. For the arguments see `Taper`.
+    """
+
+    def profile(self, ratio: Tensor) -> Tensor:
+        """Return the correlation at ``ratio = distance / radius``."""
+        z = 2 * ratio
+        inner = 1 - 5 / 3 * z**2 + 5 / 8 * z**3 + z**4 / 2 - z**5 / 4
+        outer = (2 - z) ** 4 * (2 * z**2 + 4 * z - 1) / (24 * z.clamp(min=1))
+        return torch.where(z < 1, inner, outer)
+
+
+def _as_positions(positions: Any) -> Tensor:
+    points = as_floating(positions, "positions").detach().cpu().double()
+    if points.ndim not in (1, 2) or not points.isfinite().all():
+        raise ValueError("positions must be finite, of shape [size] or [size, dimensions]")
+    return points.unsqueeze(-1) if points.ndim == 1 else points
+
+
+def _as_period(period: Any, radius: float, positions: Tensor | None) -> Tensor:
+    lengths = as_floating(period, "period").detach().cpu().double().flatten()
+    dimensions = 1 if positions is None else positions.shape[-1]
+    if len(lengths) not in (1, dimensions):
+        raise ValueError(f"period must be one number or {dimensions}, got {len(lengths)}")
+    if not (lengths >= 2 * radius).all():
+        raise ValueError(
+            f"radius {radius:g} is more than half of the period {lengths.min():g}, and such a "
+            "taper need not be positive definite: use a smaller radius, or no taper"
+        )
+    return lengths
+
+
+def _stack_padded(blocks: list[Tensor]) -> Tensor:
+    width = max(block.shape[-1] for block in blocks)
+    return torch.cat([F.pad(block, (0, width - block.shape[-1])) for block in blocks])
