@@ -21,6 +21,7 @@ ELEMENTWISE = [
     likelihoods.StudentT(12.0, 0.7),
     likelihoods.Probit(0.6),
     likelihoods.Rainfall(1.5, 0.8),
+    likelihoods.NegativeBinomial(0.25),
 ]
 CUSTOM = likelihoods.Custom(lambda latent, observed: -(observed - latent).cosh().log())
 
@@ -32,6 +33,7 @@ CUSTOM = likelihoods.Custom(lambda latent, observed: -(observed - latent).cosh()
         (ELEMENTWISE[1], [1, 0, 1], scipy.stats.bernoulli(LATENT.sigmoid()).logpmf),
         (ELEMENTWISE[2], [0, 7, 2], scipy.stats.poisson(LATENT.exp()).logpmf),
         (ELEMENTWISE[3], [0.5, -2.0, 1.0], scipy.stats.t(12.0, LATENT, 0.7).logpdf),
+        (ELEMENTWISE[6], [0, 7, 2], scipy.stats.nbinom(4, 4 / (4 + LATENT.exp())).logpmf),
     ],
 )
 def test_log_prob_is_the_textbook_density(family, observed, truth):
@@ -117,6 +119,7 @@ def test_imputation_repeats_and_hands_a_diverged_mean_back(family):
     assert torch.equal(before, torch.get_rng_state())
 
 
+@pytest.mark.filterwarnings("ignore:There is a performance drop")
 @pytest.mark.parametrize("family", ELEMENTWISE, ids=str)
 def test_log_prob_runs_under_vmap(family):
     observed = torch.tensor([1.0, math.nan, 0.0], dtype=torch.float64)

@@ -33,6 +33,8 @@ CASES = [
     (likelihoods.Poisson(), 0.0, 2.0, 1e11),
     (likelihoods.Poisson(), 900.0, 0.5, 2),
     (likelihoods.Poisson(), -900.0, 0.5, 2),
+    (likelihoods.NegativeBinomial(0.4), 0.5, 2.0, 0),
+    (likelihoods.NegativeBinomial(0.05), -1.0, 3.0, 400),
     (likelihoods.Probit(0.5), 0.3, 2.0, 0),
     (likelihoods.Probit(0.01), -13.0, 1.0, 1),
     (likelihoods.Probit(1e-4), 500.0, 2.0, 0),

@@ -10,6 +10,7 @@ from torch_lenkf.likelihoods.categorical import Categorical
 from torch_lenkf.likelihoods.censored import Probit, Rainfall
 from torch_lenkf.likelihoods.custom import Custom
 from torch_lenkf.likelihoods.gaussian import Gaussian
+from torch_lenkf.likelihoods.negative_binomial import NegativeBinomial
 from torch_lenkf.likelihoods.poisson import Poisson
 from torch_lenkf.likelihoods.student_t import StudentT
 
@@ -20,6 +21,7 @@ __all__ = [
     "Custom",
     "Gaussian",
     "Likelihood",
+    "NegativeBinomial",
     "Poisson",
     "Probit",
     "Rainfall",
