@@ -1,0 +1,222 @@
+"""Reads a text file of timed links, one a line: sender, receiver, time."""
+
+import csv
+import io
+import math
+import re
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from datetime import date, datetime
+from pathlib import Path
+
+import numpy as np
+
+from .text import read_text
+
+DAY = 86_400
+# Column titles that mark the sender, the receiver and the time.
+_TITLES = (
+    {"source", "src", "sender", "from", "u", "i", "node1"},
+    {"target", "tgt", "dst", "destination", "receiver", "recipient", "to", "v", "j", "node2"},
+    {"time", "timestamp", "t", "ts", "unixts", "date", "datetime", "day"},
+)
+_YEAR_FIRST = re.compile(r"(\d{4})[-/.](\d\d?)[-/.](\d\d?)(?:[T ]\d\d?:\d\d.*)?")
+
+Row = tuple[int, list[str]]
+
+
+@dataclass(frozen=True)
+class EdgeList:
+    """Timed links between named nodes.
+
+    Attributes:
+        names: The nodes' names, in order of first appearance.
+        pairs: `[links, 2]` indices into `names`.
+        days: `[links]`, counted from the day of the earliest link.
+    """
+
+    names: list[str]
+    pairs: np.ndarray
+    days: np.ndarray
+
+
+def read_edge_list(
+    path: str | Path,
+    *,
+    columns: Sequence[int] | None = None,
+    time_format: str | None = None,
+    day_length: float | None = None,
+    encoding: str | None = None,
+    note: Callable[[str], object] = print,
+) -> EdgeList:
+    """Read links whose fields are parted by spaces, tabs, commas, semicolons or bars.
+
+    A header, and comments that start with `#` or `%`, are skipped. So are links from a node
+    to itself.
+
+    Args:
+        path: The file, which may be compressed.
+        columns: Where sender, receiver and time stand, counting from 0. By default the header
+            tells, or else they are the first, the second and the last field.
+        time_format: A `strptime` format, for dates that do not start with the year.
+        day_length: How many units of a numeric time make a day. By default times are Unix
+            times, `YYYYMMDD`, or day numbers, by their size.
+        encoding: The file's, if it is not Unicode.
+        note: Is told what was assumed and what was skipped.
+    """
+    text = read_text(path, encoding=encoding, note=note)
+    try:
+        rows = _pick_columns(_split(text), columns, note)
+        days = _read_days(rows, time_format, day_length, note)
+    except (ValueError, csv.Error) as error:
+        raise ValueError(f"{path}: {error}") from error
+
+    numbers: dict[str, int] = {}
+    pairs = np.array(
+        [[numbers.setdefault(name, len(numbers)) for name in fields[:2]] for _, fields in rows]
+    )
+    apart = pairs[:, 0] != pairs[:, 1]
+    if not apart.any():
+        raise ValueError(f"{path}: every link joins a node to itself; check data.columns")
+    if not apart.all():
+        note(f"Skipped {(~apart).sum()} links from a node to itself.")
+    return EdgeList(list(numbers), pairs[apart], days[apart] - days[apart].min())
+
+
+def _split(text: str) -> list[Row]:
+    """The fields of each line that holds any, with its number."""
+    text = re.sub(r"(?m)^ *[#%].*$", "", text)
+    delimiter = _find_delimiter(text)
+    if delimiter == " ":
+        text = re.sub(r"[^\S\n]+", " ", text)
+    reader = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True)
+    rows = []
+    for record in reader:
+        fields = [field.strip() for field in record]
+        while fields and not fields[-1]:
+            fields.pop()
+        if delimiter == " " and len(fields) > 3 and re.match(r"\d\d?:\d\d", fields[-1]):
+            fields[-2:] = [" ".join(fields[-2:])]  # a date and its time of day
+        if fields:
+            rows.append((reader.line_num, fields))
+    return rows
+
+
+def _find_delimiter(text: str) -> str:
+    """The first mark that parts most lines into three fields or more."""
+    sample = [line for line in text.split("\n") if line.strip()][:200]
+    for mark in "\t;|,":
+        if 2 * sum(line.strip(" ").count(mark) >= 2 for line in sample) >= len(sample):
+            return mark
+    return " "
+
+
+def _pick_columns(
+    rows: list[Row], columns: Sequence[int] | None, note: Callable[[str], object]
+) -> list[Row]:
+    """Drop what stands above the data, and keep sender, receiver and time."""
+    start = next((index for index, (_, fields) in enumerate(rows) if _is_link(fields)), None)
+    if start is None:
+        raise ValueError("no line holds a sender, a receiver and a time")
+    above, rows = rows[:start], rows[start:]
+    width = len(rows[0][1])
+    if above:
+        note(f"The links start on line {rows[0][0]}.")
+    if columns is None:
+        columns = _titled_columns(above[-1][1] if above else [], width)
+    if len(set(columns)) != 3 or not all(column in range(width) for column in columns):
+        raise ValueError(f"data.columns must be three different numbers from 0 to {width - 1}")
+
+    picked = []
+    for number, fields in rows:
+        if above and fields == above[-1][1]:  # joined files repeat their header
+            continue
+        if len(fields) <= max(columns) or not all(fields[column] for column in columns):
+            raise ValueError(f"line {number} lacks a sender, a receiver or a time")
+        if len(fields) > width and columns[2] == width - 1:
+            raise ValueError(
+                f"line {number} has {len(fields)} fields, not {width}: "
+                "put names that hold the separator in quotes"
+            )
+        picked.append((number, [fields[column] for column in columns]))
+    return picked
+
+
+def _is_link(fields: list[str]) -> bool:
+    """Whether some field could be a time, which a title such as `node1` could not."""
+    return len(fields) >= 3 and any(re.search(r"^[-+]?\d|\d{4}$", field) for field in fields)
+
+
+def _titled_columns(header: list[str], width: int) -> list[int]:
+    titles = [re.sub(r"[\W_]|_id$", "", title.lower()) for title in header]
+    found = [
+        next((at for at, title in enumerate(titles) if title in kind), None) for kind in _TITLES
+    ]
+    sender, receiver, time = found
+    time = width - 1 if time is None else time
+    if sender is None or receiver is None:
+        sender, receiver = [column for column in range(width) if column != time][:2]
+    return [sender, receiver, time]
+
+
+def _read_days(
+    rows: list[Row],
+    time_format: str | None,
+    day_length: float | None,
+    note: Callable[[str], object],
+) -> np.ndarray:
+    first = rows[0][1][2]
+    if (
+        time_format is None
+        and day_length is None
+        and re.fullmatch(r"(19|20)\d\d[01]\d[0-3]\d", first)
+    ):
+        time_format = "%Y%m%d"
+    if time_format is not None or not math.isfinite(_number(first)):
+        return np.array([_date(line, fields[2], time_format) for line, fields in rows])
+
+    times = np.array([_number(fields[2]) for _, fields in rows])
+    if not np.isfinite(times).all():
+        line, fields = rows[int(np.argmin(np.isfinite(times)))]
+        raise ValueError(f"line {line}: the time {fields[2]!r} is not a number like those above it")
+    if day_length is None:
+        day_length = _guess_day_length(times, note)
+    if isinstance(day_length, str) or not day_length > 0:
+        raise ValueError(f"data.day_length must be a positive number, got {day_length!r}")
+    return np.floor(times / day_length).astype(np.int64)
+
+
+def _number(text: str) -> float:
+    try:
+        return float(text)
+    except ValueError:
+        return math.nan
+
+
+def _guess_day_length(times: np.ndarray, note: Callable[[str], object]) -> float:
+    if np.abs(times).max() < 1e5:
+        note("Times are taken as day numbers; set data.day_length if they are not.")
+        return 1
+    for per_second in (1, 1e3, 1e6, 1e9):
+        if times.min() / per_second >= 1e8 and times.max() / per_second < 1e10:
+            return DAY * per_second
+    raise ValueError(
+        f"times from {times.min():g} to {times.max():g} are neither Unix times nor day numbers: "
+        f"set data.day_length, to {DAY} for seconds"
+    )
+
+
+def _date(line: int, text: str, time_format: str | None) -> int:
+    """The day's ordinal, as the file writes it: a time zone is not converted."""
+    try:
+        if time_format is not None:
+            return datetime.strptime(text, time_format).toordinal()
+        if parts := _YEAR_FIRST.fullmatch(text):
+            year, month, day = map(int, parts.groups())
+            return date(year, month, day).toordinal()
+    except ValueError:
+        pass
+    raise ValueError(
+        f"line {line}: cannot read {text!r} as a time. Write the year first, "
+        "or set data.time_format (such as '%d/%m/%Y') or data.columns"
+    )
