@@ -1,0 +1,185 @@
+"""The Langevinized ensemble Kalman filter with variance splitting."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any
+
+from torch import Tensor
+from torch.optim.optimizer import ParamsT
+
+from torch_lenkf.errors import (
+    require_choice,
+    require_count,
+    require_fraction,
+    require_non_negative,
+)
+from torch_lenkf.kernels.noise import NoiseStream
+from torch_lenkf.likelihoods import Likelihood
+from torch_lenkf.samplers.base import PriorLike
+from torch_lenkf.samplers.block import Block
+from torch_lenkf.samplers.latent import Latent, Splitting
+from torch_lenkf.samplers.measured import Batch, MeasuredSampler, NoiseVariance, evaluate
+
+_STAGE_OPTIONS = ("split", "iterations", "decay", "published")
+
+
+@dataclass
+class _Stage:
+    """The number of moves so far in this stage, and the latent of each of its batches."""
+
+    moves: int = 0
+    latents: dict[int, Latent] = field(default_factory=dict)
+
+
+class LEnKF(MeasuredSampler):
+    """The Langevinized ensemble Kalman filter for any model, by variance splitting.
+
+    The model is `y = f(theta) + N(0, V)`. A latent `gamma = f + N(0, alpha V)` splits the noise
+    in two, which makes the data linear in the state `(theta, gamma)`. A stage on one batch of
+    `n` rows draws
+
+        gamma ~ N(alpha y + (1 - alpha) f, alpha (1 - alpha) V)
+
+    and then repeats, with `eps = 2 lr / n` and `g` from the loss `|gamma - f|^2 / (2 n alpha V)`:
+
+        theta <- theta - lr * g + sqrt(2 * lr * T / N) * normal
+        gamma <- gamma - eps (gamma - f) / (2 alpha V) + N(0, eps)             (forecast)
+        gamma <- gamma + eps (y - gamma - N(0, R)) / (eps + R)                 (analysis)
+
+    where `R = 2 (1 - alpha) V`, and the temperature scales each of the latent's noises. The
+    target is `(likelihood * prior) ** (1 / T)`, reached as `lr` goes to 0. The gradient is
+    SGLD's plus independent noise, so expect SGLD's limit on `lr`; `GaussNewtonLEnKF` has none
+    in the directions that a batch sees.
+
+    Call `loss` in place of a loss function. `step(closure)` runs a stage of `iterations`, and
+    `step()` a stage of one. So does `step(closure)` after gradients were accumulated outside the
+    closure, since those batches cannot be run again. `steps` counts stages.
+
+    Source: Zhang, Song and Liang (2021), Algorithm 3 and section 6; Zhang, Dong and Liang,
+    "An extended Langevinized ensemble Kalman filter for non-Gaussian dynamic systems", section 3.2.
+
+    Args:
+        noise_var: `V`: one number, or one for each output.
+        split: `alpha`, the share of the variance that goes to the latent.
+        iterations: The number of moves in a stage.
+        likelihood: A family from `tl.likelihoods`. The targets then follow it given `y`, which
+            is imputed. The noise `V` remains part of the model.
+        imputations: The number of draws of `y` to average over.
+        estimate_noise: Start `V` at `noise_var`, and after step `t` move it a share
+            `(1 + t) ** -0.6` of the way to the mean of `(y - f) ** 2`. It tends to the value of
+            highest marginal likelihood, and the chains to the posterior given that value.
+        decay: The k-th move of a stage takes `lr / k ** decay`. The papers use 0.9.
+        published: Run the algorithm as printed: the latent starts at the data, and its own
+            drift and noise are scaled by `n / N`. That samples too narrow a posterior, as if
+            the noise variance were `alpha V`.
+
+    The other arguments are those of `Sampler`.
+
+    Example:
+        >>> import torch
+        >>> model, x, y = torch.nn.Linear(3, 1), torch.randn(8, 3), torch.randn(8, 1)
+        >>> sampler = LEnKF(model.parameters(), lr=1e-2, num_data=1000, noise_var=0.5)
+        >>> def closure():
+        ...     sampler.zero_grad()
+        ...     sampler.loss(model(x), y).backward()
+        >>> sampler.step(closure)
+    """
+
+    def __init__(
+        self,
+        params: ParamsT,
+        lr: float,
+        *,
+        num_data: int,
+        prior: PriorLike = None,
+        temperature: float = 1.0,
+        chains: int | None = None,
+        seed: int | None = None,
+        noise_var: NoiseVariance = 1.0,
+        split: float = 0.9,
+        iterations: int = 5,
+        likelihood: Likelihood | None = None,
+        imputations: int = 1,
+        estimate_noise: bool = False,
+        decay: float = 0.0,
+        published: bool = False,
+    ) -> None:
+        self._stage = _Stage()
+        super().__init__(
+            params,
+            lr,
+            num_data=num_data,
+            prior=prior,
+            temperature=temperature,
+            chains=chains,
+            seed=seed,
+            noise_var=noise_var,
+            likelihood=likelihood,
+            imputations=imputations,
+            estimate_noise=estimate_noise,
+            split=split,
+            iterations=iterations,
+            decay=decay,
+            published=published,
+        )
+
+    def _check_group(self, group: dict[str, Any]) -> None:
+        super()._check_group(group)
+        require_fraction("split", group["split"])
+        require_count("iterations", group["iterations"])
+        require_non_negative("decay", group["decay"])
+        require_choice("published", group["published"], (False, True))
+        for name in _STAGE_OPTIONS:
+            if group[name] != self.param_groups[0][name]:
+                raise ValueError(f"{name} belongs to the stage, so it cannot differ between groups")
+
+    def _take_step(self, closure: Callable[[], Any] | None, accumulated: bool) -> None:
+        try:
+            super()._take_step(closure, accumulated)
+            if closure is None or accumulated:
+                return
+            for _ in range(self.param_groups[0]["iterations"] - 1):
+                # A closure that other optimizers run once may leave this to its caller.
+                self.zero_grad()
+                evaluate(closure)
+                self._move_by(self._take_batches())
+        finally:
+            self._stage.moves = 0
+            self._stage.latents.clear()
+
+    def _move_by(self, batches: dict[int, Batch]) -> None:
+        restarts = self.restarts
+        self._stage.moves += 1
+        self._advance()
+        self._stage.latents.clear()
+        # A chain that was restarted has left its latents behind.
+        if self.restarts == restarts:
+            self._stage.latents.update({number: batch.memo for number, batch in batches.items()})
+
+    def _move(self, block: Block) -> None:
+        self._forecast(block, self._latest_lr(block.group))
+
+    def _latest_lr(self, group: dict[str, Any]) -> float:
+        return group["lr"] / self._stage.moves ** group["decay"]
+
+    def _observe(self, outputs: Tensor, targets: Tensor, number: int, noise: NoiseStream) -> Batch:
+        outputs = outputs.detach()
+        splitting = Splitting(self._measurement, self.param_groups[0]["split"], noise)
+        latent, residuals = self._stage.latents.get(number), None
+        if latent is not None and latent.belongs_to(outputs, targets):
+            value = self._advanced(splitting, latent)
+        else:
+            data = self._measurement.gaussian_data(outputs, targets, noise)
+            residuals = data - outputs
+            if self.param_groups[0]["published"]:
+                value = splitting.published_start(outputs, targets)
+            else:
+                value = splitting.conditional(outputs, data, self._lowest_temperature())
+        return Batch(splitting.score(value, outputs), residuals, Latent(value, outputs, targets))
+
+    def _advanced(self, splitting: Splitting, latent: Latent) -> Tensor:
+        """The latent's part of the move that the parameters have just made."""
+        rows = latent.outputs.shape[1]
+        epsilon = 2 * max(map(self._latest_lr, self.param_groups)) / rows
+        share = rows / self.num_data if self.param_groups[0]["published"] else 1.0
+        return splitting.advance(latent, epsilon, share, self._lowest_temperature())
