@@ -1,16 +1,14 @@
 """Tapers: correlation functions of bounded support, which localise an ensemble's covariance."""
 
+import math
 from abc import ABC, abstractmethod
 from typing import Any
 
 import torch
-import torch.nn.functional as F
 from torch import Tensor
 
 from torch_lenkf.errors import require_positive
 from torch_lenkf.filters.inputs import as_floating
-
-_SEARCH_CHUNK = 256
 
 
 class Taper(ABC):
@@ -44,8 +42,7 @@ class Taper(ABC):
         """Return the taper between all components, ``[size, size]``."""
         key = ("matrix", size, like.dtype, like.device)
         if key not in self._cache:
-            points = self._points(size)
-            self._cache[key] = self.correlation(self._distance(points, points)).to(like)
+            self._cache[key] = self.correlation(self._distances(self._points(size))).to(like)
         return self._cache[key]
 
     def neighbours(self, size: int, like: Tensor) -> tuple[Tensor, Tensor]:
@@ -69,31 +66,30 @@ class Taper(ABC):
             )
         return self.positions
 
-    def _separation(self, difference: Tensor) -> Tensor:
-        """Return the size of differences ``[..., dimensions]``, the shorter way round."""
-        if self.period is None:
-            return difference.abs()
-        forward = difference.abs() % self.period
-        return torch.minimum(forward, self.period - forward)
-
-    def _distance(self, points: Tensor, others: Tensor) -> Tensor:
-        return self._separation(points.unsqueeze(1) - others).norm(dim=-1)
+    def _distances(self, points: Tensor) -> Tensor:
+        """Return the distance between all points, the shorter way round."""
+        separation = (points.unsqueeze(1) - points).abs()
+        if self.period is not None:
+            forward = separation % self.period
+            separation = torch.minimum(forward, self.period - forward)
+        return separation.norm(dim=-1)
 
     def _search(self, points: Tensor) -> tuple[Tensor, Tensor]:
-        """Find neighbours one slab of space at a time, so that no size by size table is formed."""
-        axis = int((points.amax(0) - points.amin(0)).argmax())
-        order = points[:, axis].argsort()
-        indices, weights = [], []
-        for chunk in order.split(_SEARCH_CHUNK):
-            low, high = points[chunk].amin(0), points[chunk].amax(0)
-            from_centre = self._separation(points - (low + high) / 2)
-            (candidates,) = (from_centre <= (high - low) / 2 + self.radius).all(-1).nonzero().T
-            weight = self.correlation(self._distance(points[chunk], points[candidates]))
-            weight, nearest = weight.topk(int((weight > 0).sum(-1).max()))
-            indices.append(candidates[nearest])
-            weights.append(weight)
-        restore = order.argsort()
-        return _stack_padded(indices)[restore], _stack_padded(weights)[restore]
+        """Find neighbours with a k-d tree, so that no size by size table is formed."""
+        # Only large states come here, and the import takes a third of a second.
+        from scipy.spatial import KDTree
+
+        points = points - points.amin(0)
+        # The tree wraps every dimension, so one that must not gets a gap that no taper spans.
+        box = points.amax(0) + 2 * self.radius
+        if self.period is not None:
+            box = self.period.where(self.period.isfinite(), box)
+        wrapped = (points % box).numpy()
+        tree = KDTree(wrapped, boxsize=box.numpy())
+        reach = math.nextafter(self.radius, 0)
+        most = tree.query_ball_point(wrapped, reach, return_length=True).max()
+        distance, index = tree.query(wrapped, k=range(1, most + 1))
+        return torch.from_numpy(index), self.correlation(torch.from_numpy(distance))
 
 
 class Wendland(Taper):
@@ -143,8 +139,3 @@ def _as_period(period: Any, radius: float, positions: Tensor | None) -> Tensor:
             "taper need not be positive definite: use a smaller radius, or no taper"
         )
     return lengths
-
-
-def _stack_padded(blocks: list[Tensor]) -> Tensor:
-    width = max(block.shape[-1] for block in blocks)
-    return torch.cat([F.pad(block, (0, width - block.shape[-1])) for block in blocks])
