@@ -1,7 +1,7 @@
 # @package _global_
 # lenkf_published and mcmc_enkf_published run the two as the paper prints them.
 methods: [lenkf, mcmc_enkf]
-datasets: ${by_scale:1,3,10}
+datasets: ${by_scale:1,2,10}
 stages: ${by_scale:4,80,80}
 # The first stage that counts in the scores.
 score_from: ${by_scale:2,30,30}

@@ -24,7 +24,7 @@ def field(states: Tensor) -> Figure:
     figure, (axes,) = panels(size=(7.0, 3.4))
     stages, size = states.shape
     extent = (0.5, size + 0.5, 0.5, stages + 0.5)
-    image = axes.imshow(states, origin="lower", aspect="auto", extent=extent)
+    image = axes.imshow(states.numpy(), origin="lower", aspect="auto", extent=extent)
     axes.set(xlabel="location", ylabel="stage")
     figure.colorbar(image, label="state")
     return figure

@@ -139,3 +139,20 @@ def test_ensemble_that_overflows_names_the_stage(square_root):
 def test_bad_settings(build, message):
     with pytest.raises((ValueError, TypeError), match=message):
         build()
+
+
+@pytest.mark.parametrize("name", ENSEMBLE_FILTERS)
+def test_ensemble_of_nothing_but_nan_stops_at_once(name):
+    running = FILTERS[name](linear_model(), seed=0)
+    for attribute in running.stored:
+        setattr(running, attribute, getattr(running, attribute) * NAN)
+    with pytest.raises(DivergenceError, match="stage 1: the members already hold NaN"):
+        running.step(DATA[0])
+
+
+@pytest.mark.parametrize("name", ["lenkf", "mixture", "mcmc", "particle"])
+def test_missing_counts_do_not_poison_a_filter(name):
+    model = scalar_model(3, observation_noise=0.1, likelihood=Poisson())
+    counts = torch.tensor([[2, NAN, 0], [NAN, NAN, NAN], [NAN, 4, 1]])
+    estimates = FILTERS[name](model, seed=0).run(counts)
+    assert (estimates.mean.isfinite() & (estimates.variance > 0)).all()

@@ -130,10 +130,9 @@ class Filter(ABC):
     def load_state_dict(self, state: dict[str, Any]) -> None:
         """Go on from a saved state. If it does not fit, nothing changes."""
         check_header(state, type(self).__name__)
-        missing = [name for name in ("stage", "noise", *self.stored) if name not in state]
+        missing = [name for name in self.stored if name not in state]
         if missing:
             raise ValueError(f"this filter state lacks {', '.join(missing)}")
-        require_count("the saved stage", state["stage"], minimum=0)
         tensors = {name: self._fitting(name, state[name]) for name in self.stored}
         self.noise.load_state_dict(state["noise"])
         vars(self).update(tensors, stage=state["stage"])

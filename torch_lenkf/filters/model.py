@@ -280,6 +280,8 @@ def _check_family(observation: Observation) -> None:
 
 
 def _propagator_failure(states: Tensor, moved: Tensor) -> DivergenceError:
+    if not all_finite(states):
+        return DivergenceError("the members already hold NaN or infinity: start a new filter")
     failed = ~moved.isfinite().all(-1)
     first = int(failed.nonzero()[0, -1])
     return DivergenceError(

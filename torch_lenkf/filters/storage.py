@@ -10,7 +10,7 @@ import safetensors
 import safetensors.torch
 from torch import Tensor
 
-from torch_lenkf.errors import require_version
+from torch_lenkf.errors import require_count, require_version
 
 FORMAT_VERSION = 1
 
@@ -58,9 +58,14 @@ def load_state(path: str | os.PathLike) -> dict[str, Any]:
 
 
 def check_header(state: dict[str, Any], kind: str) -> None:
-    """Refuse the state of another kind of filter, or of a later release."""
+    """Refuse the state of another kind of filter or of a later release, or a damaged one."""
     if not isinstance(state, dict):
         raise TypeError(f"expected a state_dict, got {type(state).__name__}; load() reads a file")
     require_version("filter state", state.get("version"), FORMAT_VERSION)
     if state.get("filter") != kind:
         raise ValueError(f"this state was saved by {state.get('filter')}, not by {kind}")
+    require_count("the saved stage", state.get("stage"), minimum=0)
+    noise = state.get("noise")
+    position = [noise.get("seed"), noise.get("counter")] if isinstance(noise, dict) else [None]
+    if not all(isinstance(number, int) and 0 <= number < 2**64 for number in position):
+        raise ValueError(f"this filter state is damaged: its noise stream stands at {noise!r}")
