@@ -1,15 +1,17 @@
 """The `torch-lenkf` command: composes a configuration with Hydra and runs one recipe."""
 
 import ast
+import io
 import os
 import sys
+import warnings
 from importlib import import_module, resources
 from pathlib import Path
 from typing import Any, NoReturn
 
 import hydra
 from hydra.core.hydra_config import HydraConfig
-from hydra.errors import HydraException
+from hydra.errors import HydraException, OverrideParseException
 from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
@@ -50,7 +52,10 @@ def run_recipe(config: DictConfig, output_dir: Path) -> Report:
     require_count("seed", config.seed, minimum=0)
     resolved = OmegaConf.to_yaml(config, resolve=True)
     output_dir.mkdir(parents=True, exist_ok=True)
-    (output_dir / "config.yaml").write_text(resolved, encoding="utf-8")
+    config_file = output_dir / "config.yaml"
+    # An earlier run's record stays until this run has replaced that run's results.
+    if not config_file.exists():
+        config_file.write_text(resolved, encoding="utf-8")
 
     # Imported here so that --help and a mistyped option answer at once.
     import torch
@@ -58,15 +63,21 @@ def run_recipe(config: DictConfig, output_dir: Path) -> Report:
     torch.manual_seed(config.seed)
     report = Report(config.name, output_dir, _data_dir(config))
     import_module(f"{__package__}.{config.name}").run(config, report)
+    config_file.write_text(resolved, encoding="utf-8")
     report.finish()
     return report
 
 
 def main() -> None:
     """Entry point of the `torch-lenkf` command."""
+    for stream in (sys.stdout, sys.stderr):
+        # A column's name must not end a run on a console that cannot show it.
+        if isinstance(stream, io.TextIOWrapper):
+            stream.reconfigure(errors="backslashreplace")
     wants_traceback = os.environ.get("HYDRA_FULL_ERROR") == "1"
     # Makes Hydra pass errors on instead of printing them in its own way.
     os.environ["HYDRA_FULL_ERROR"] = "1"
+    warnings.formatwarning = _format_warning
     register_resolvers()
     try:
         _refuse_unknown_experiments(sys.argv[1:])
@@ -116,7 +127,16 @@ def _refuse_unknown_experiments(arguments: list[str]) -> None:
                 require_choice("experiment", name, experiments())
 
 
+def _format_warning(message: Warning | str, *_: Any, **__: Any) -> str:
+    return f"torch-lenkf: warning: {' '.join(str(message).split())}\n"
+
+
 def _one_line(error: Exception) -> str:
+    if isinstance(error, OverrideParseException):
+        return (
+            f"cannot read the option {error.override}. Options look like key=value; a value with "
+            """spaces, punctuation or accents needs two sets of quotes: 'key="value"'."""
+        )
     if isinstance(error, HydraException | OmegaConfBaseException):
         # The later lines describe the library's internals.
         first = str(error).strip().partition("\n")[0].rstrip(".")

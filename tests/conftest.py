@@ -5,6 +5,9 @@ import pytest
 import torch
 from hypothesis import settings
 
+os.environ["TORCH_LENKF_OFFLINE"] = "1"
+os.environ["MPLBACKEND"] = "Agg"
+
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=20, database=None)
 settings.load_profile("seeded")
 

@@ -8,25 +8,34 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from . import callbacks, distributed, filters, flows, likelihoods, priors, schedules, scores
-    from .auto import Verdict, sample, tune_step_size
-    from .control_variates import ControlVariates
-    from .ensemble import Ensemble
-    from .errors import DivergenceError, SamplerWarning
-    from .flows.aldi_sampler import ALDI
-    from .kernels.noise import NoiseStream
-    from .posterior import Posterior, selection
-    from .samplers import bases
-    from .samplers.adl import AdL
-    from .samplers.base import Sampler
-    from .samplers.eadl import eAdL
-    from .samplers.gauss_newton import GaussNewtonLEnKF
-    from .samplers.lenkf import LEnKF
-    from .samplers.linear_lenkf import LinearLEnKF
-    from .samplers.psgld import pSGLD
-    from .samplers.sghmc import SGHMC
-    from .samplers.sgld import SGLD
-    from .samplers.sgnht import SGNHT
+    from torch_lenkf import (
+        callbacks,
+        distributed,
+        filters,
+        flows,
+        likelihoods,
+        priors,
+        schedules,
+        scores,
+    )
+    from torch_lenkf.auto import StepSize, Verdict, sample, tune_step_size
+    from torch_lenkf.control_variates import ControlVariates
+    from torch_lenkf.ensemble import Ensemble
+    from torch_lenkf.errors import DivergenceError, SamplerWarning
+    from torch_lenkf.flows.aldi_sampler import ALDI
+    from torch_lenkf.kernels.noise import NoiseStream
+    from torch_lenkf.posterior import Posterior, diagnostics, plots, selection
+    from torch_lenkf.samplers import bases
+    from torch_lenkf.samplers.adl import AdL
+    from torch_lenkf.samplers.base import Sampler
+    from torch_lenkf.samplers.eadl import eAdL
+    from torch_lenkf.samplers.gauss_newton import GaussNewtonLEnKF
+    from torch_lenkf.samplers.lenkf import LEnKF
+    from torch_lenkf.samplers.linear_lenkf import LinearLEnKF
+    from torch_lenkf.samplers.psgld import pSGLD
+    from torch_lenkf.samplers.sghmc import SGHMC
+    from torch_lenkf.samplers.sgld import SGLD
+    from torch_lenkf.samplers.sgnht import SGNHT
 
 __version__ = "0.1.0"
 
@@ -46,15 +55,18 @@ __all__ = [
     "Posterior",
     "Sampler",
     "SamplerWarning",
+    "StepSize",
     "Verdict",
     "bases",
     "callbacks",
+    "diagnostics",
     "distributed",
     "eAdL",
     "filters",
     "flows",
     "likelihoods",
     "pSGLD",
+    "plots",
     "priors",
     "sample",
     "schedules",
@@ -80,13 +92,19 @@ _HOMES = {
     "SGNHT": "samplers.sgnht",
     "Sampler": "samplers.base",
     "SamplerWarning": "errors",
+    "StepSize": "auto",
     "Verdict": "auto",
     "eAdL": "samplers.eadl",
     "pSGLD": "samplers.psgld",
     "sample": "auto",
     "tune_step_size": "auto",
 }
-_NESTED_MODULES = {"bases": "samplers.bases", "selection": "posterior.selection"}
+_NESTED_MODULES = {
+    "bases": "samplers.bases",
+    "diagnostics": "posterior.diagnostics",
+    "plots": "posterior.plots",
+    "selection": "posterior.selection",
+}
 
 
 def _resolve(name: str) -> Any:

@@ -1,5 +1,7 @@
 """The mark by which a sampler learns that a parameter has a leading axis of chains."""
 
+from collections.abc import Iterable
+
 from torch import Tensor
 
 _ATTRIBUTE = "_lenkf_chains"
@@ -13,3 +15,29 @@ def mark_chains(parameter: Tensor, chains: int) -> None:
 def marked_chains(parameter: Tensor) -> int | None:
     """The number of chains recorded by `mark_chains`, or None for an ordinary parameter."""
     return getattr(parameter, _ATTRIBUTE, None)
+
+
+def count_chains(parameters: Iterable[Tensor], stated: int | None) -> int | None:
+    """The number of chains that `parameters` hold, from their marks and what the user stated."""
+    trainable = [parameter for parameter in parameters if parameter.requires_grad]
+    marks = {marked_chains(parameter) for parameter in trainable}
+    sizes = sorted(mark for mark in marks if mark is not None)
+    if len(sizes) > 1:
+        raise ValueError(f"the parameters come from ensembles of different sizes: {sizes}")
+    if sizes and stated not in (None, sizes[0]):
+        raise ValueError(f"chains={stated}, but the parameters are an Ensemble's of {sizes[0]}")
+    if sizes and stated is None and None in marks:
+        raise ValueError(
+            f"some parameters are an Ensemble's of {sizes[0]} and some are not. Move the others "
+            f"into the Ensemble, or give them a leading axis and pass chains={sizes[0]}"
+        )
+    chains = sizes[0] if sizes else stated
+    for parameter in trainable:
+        if chains is not None and parameter.shape[:1] != (chains,):
+            raise ValueError(
+                f"chains={chains} needs a leading axis of {chains} on every parameter, but one "
+                f"has shape {tuple(parameter.shape)}"
+            )
+        if chains is not None and hasattr(parameter, "device_mesh"):
+            raise ValueError("sharded parameters cannot have an axis of chains: use DDP for those")
+    return chains

@@ -1,0 +1,122 @@
+"""The CPU backend: hands tensors to the compiled loops, all of them in one call."""
+
+import functools
+from collections.abc import Sequence
+from typing import Any
+
+import numba
+import numpy as np
+import torch
+from torch import Tensor
+
+from torch_lenkf.kernels import loops
+from torch_lenkf.kernels.compiler import compile_loop, run_lanes
+from torch_lenkf.kernels.operands import Operands
+from torch_lenkf.kernels.philox import BLOCK, Address
+from torch_lenkf.kernels.rules import COEFFICIENTS, PULLS, Force, Rule
+
+# The number of lanes depends on the work alone, so that sums do not depend on the thread count.
+_ELEMENTS_PER_LANE = 1 << 15
+_MOST_LANES = 64
+_DTYPES = {torch.float32: np.float32, torch.float64: np.float64}
+
+
+def apply(
+    rule: Rule,
+    operands: Operands,
+    coefficients: Sequence[float | Tensor],
+    force: Force,
+    seed: int,
+    step: int,
+) -> Tensor:
+    """Apply `rule` in place, and return each chain's tally."""
+    values = operands.values
+    dtype = _DTYPES[values[0].dtype]
+    sizes = [value.numel() for value in values]
+    lists = (values, operands.gradients, *operands.slots)
+    table = np.array([sizes, operands.labels, *map(_addresses, lists)], np.int64)
+    tallies = np.zeros((_count_lanes(sizes), operands.chains))
+    pull = force.pull
+    forces = (force.scale, force.prior_scale, PULLS.index(pull.formula), *pull.coefficients)
+    arguments = (_coefficient_table(coefficients, dtype), np.array(forces, dtype))
+    run_lanes(_update_loop(rule, dtype), table, tallies, *arguments, *_unsigned(seed, step))
+    if rule.writes:
+        # Autograd cannot see writes through raw pointers, and must refuse a stale graph.
+        torch.autograd.graph.increment_version(values)
+    return torch.from_numpy(tallies[0] if len(tallies) == 1 else tallies.sum(0))
+
+
+def square_sum(tensors: list[Tensor]) -> float:
+    """The sum of squares of all elements."""
+    dtype = _DTYPES[tensors[0].dtype]
+    table = np.empty((loops.GRADIENT + 1, len(tensors)), np.int64)
+    table[loops.SIZE] = sizes = [tensor.numel() for tensor in tensors]
+    table[loops.GRADIENT] = _addresses(tensors)
+    tallies = np.zeros((_count_lanes(sizes), 1))
+    unused = np.empty((0, 0), dtype), np.empty(0, dtype), *_unsigned(0, 0)
+    run_lanes(_square_sum_loop(dtype), table, tallies, *unused)
+    return tallies.item() if len(tallies) == 1 else float(tallies.sum())
+
+
+def normal_draws(address: Address, count: int) -> np.ndarray:
+    """The compiled `philox.normal_draws`."""
+    return _fill(loops.normal_loop, np.float32, address, count).reshape(-1)[:count]
+
+
+def random_words(address: Address, count: int) -> np.ndarray:
+    """The compiled `philox.random_words`."""
+    return _fill(loops.word_loop, np.uint32, address, count)
+
+
+def _fill(loop: Any, dtype: type, address: Address, count: int) -> np.ndarray:
+    out: np.ndarray = np.empty((-(-count // BLOCK), BLOCK), dtype)
+    _fill_loop(loop, dtype)(out, *_unsigned(address.seed, address.step), address.tensor)
+    return out
+
+
+def _addresses(tensors: list[Tensor]) -> list[int]:
+    return [tensor.data_ptr() for tensor in tensors]
+
+
+def _unsigned(seed: int, step: int) -> tuple[np.uint64, np.uint64]:
+    return np.uint64(seed), np.uint64(step)
+
+
+def _count_lanes(sizes: list[int]) -> int:
+    """A power of two, so that common thread counts share the lanes evenly."""
+    worthwhile = max(1, sum(sizes) // _ELEMENTS_PER_LANE)
+    return min(_MOST_LANES, 1 << (worthwhile.bit_length() - 1))
+
+
+def _coefficient_table(coefficients: Sequence[float | Tensor], dtype: type) -> np.ndarray:
+    """One row for all chains, or one row each if any coefficient differs by chain."""
+    rows = max(len(each) if isinstance(each, Tensor) else 1 for each in coefficients)
+    table: np.ndarray = np.zeros((rows, COEFFICIENTS), dtype)
+    for column, each in enumerate(coefficients):
+        table[:, column] = each.cpu().numpy() if isinstance(each, Tensor) else each
+    return table
+
+
+def _lane_signature(dtype: type) -> Any:
+    real, word = numba.from_dtype(np.dtype(dtype)), numba.uint64
+    table, tallies = numba.int64[:, ::1], numba.float64[:, ::1]
+    return numba.void(numba.int64, table, tallies, real[:, ::1], real[::1], word, word)
+
+
+@functools.cache
+def _update_loop(rule: Rule, dtype: type) -> Any:
+    name = f"{rule.formula.__name__}_{dtype.__name__}"
+    return compile_loop(loops.update_loop(rule), name, _lane_signature(dtype))
+
+
+@functools.cache
+def _square_sum_loop(dtype: type) -> Any:
+    name = f"square_sum_{dtype.__name__}"
+    return compile_loop(loops.square_sum_loop, name, _lane_signature(dtype))
+
+
+@functools.cache
+def _fill_loop(loop: Any, dtype: type) -> Any:
+    out = numba.from_dtype(np.dtype(dtype))[:, ::1]
+    signature = numba.void(out, numba.uint64, numba.uint64, numba.int64)
+    return compile_loop(loop, loop.__name__, signature)

@@ -1,0 +1,132 @@
+"""Numba versions of the functions in `elementwise`, and the raw memory access of the kernel.
+
+A call into the C maths library stops a loop from vectorising, so in single precision these
+are short Taylor series, accurate to about the last bit.
+"""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+from numba.extending import intrinsic, overload, register_jitable
+
+from torch_lenkf.kernels import elementwise
+
+# Fused multiply-add only: reordering would undo the range reductions.
+_OPTIONS = {"fastmath": {"contract"}, "error_model": "numpy", "forceinline": True}
+
+single = np.float32
+_LOG_SERIES = tuple(single(2 / (2 * k + 1)) for k in range(5))
+_EXP_SERIES = tuple(single(1 / math.factorial(k)) for k in range(8))
+_DECAY_SERIES = tuple(single((-1) ** k / math.factorial(k + 1)) for k in range(7))
+_SINE_SERIES = tuple(single((-1) ** k / math.factorial(2 * k + 1)) for k in range(6))
+_COSINE_SERIES = tuple(single((-1) ** k / math.factorial(2 * k)) for k in range(7))
+_MANTISSA_BITS = 23
+_EXPONENT_BIAS = 127
+_ROOT_HALF_BITS = int(single(math.sqrt(0.5)).view(np.int32))
+
+
+@register_jitable(**_OPTIONS)
+def _polynomial(x: Any, coefficients: Any) -> Any:
+    total = coefficients[-1]
+    for power in range(len(coefficients) - 2, -1, -1):
+        total = total * x + coefficients[power]
+    return total
+
+
+@overload(elementwise.log, jit_options=_OPTIONS)
+def _log(x: Any) -> Callable[..., Any]:
+    def series(x: Any) -> Any:
+        # Write x = mantissa * 2 ** exponent, with the mantissa within a factor root 2 of 1.
+        bits = single(x).view(np.int32)
+        exponent = np.int32(np.int32(bits - _ROOT_HALF_BITS) >> _MANTISSA_BITS)
+        mantissa = np.int32(bits - (exponent << _MANTISSA_BITS)).view(single)
+        ratio = (mantissa - single(1)) / (mantissa + single(1))
+        whole = single(exponent) * single(math.log(2))
+        return whole + ratio * _polynomial(ratio * ratio, _LOG_SERIES)
+
+    return series if x == types.float32 else lambda x: math.log(x)
+
+
+@overload(elementwise.exp, jit_options=_OPTIONS)
+def _exp(x: Any) -> Callable[..., Any]:
+    def series(x: Any) -> Any:
+        # The limits keep the result a normal number; denormal ones are very slow.
+        x = min(max(x, single(-80)), single(80))
+        exponent = np.rint(x * single(1 / math.log(2)))
+        rest = x - exponent * single(math.log(2))
+        scale = np.int32((np.int32(exponent) + _EXPONENT_BIAS) << _MANTISSA_BITS).view(single)
+        return scale * _polynomial(rest, _EXP_SERIES)
+
+    return series if x == types.float32 else lambda x: math.exp(x)
+
+
+@overload(elementwise.relative_decay, jit_options=_OPTIONS)
+def _relative_decay(x: Any) -> Callable[..., Any]:
+    def series(x: Any) -> Any:
+        near_zero = _polynomial(x, _DECAY_SERIES)
+        elsewhere = (single(1) - elementwise.exp(-x)) / x
+        return near_zero if abs(x) < single(0.4) else elsewhere
+
+    def exact(x: Any) -> Any:
+        return 1.0 if x == 0 else -math.expm1(-x) / x
+
+    return series if x == types.float32 else exact
+
+
+@overload(elementwise.on_unit_circle, jit_options=_OPTIONS)
+def _on_unit_circle(angle: Any) -> Callable[..., Any]:
+    def series(angle: Any) -> Any:
+        # The series converge fast for the half angle, which is then doubled.
+        half = single(0.5) * angle
+        sine = half * _polynomial(half * half, _SINE_SERIES)
+        cosine = _polynomial(half * half, _COSINE_SERIES)
+        return cosine * cosine - sine * sine, (sine + sine) * cosine
+
+    return series
+
+
+@intrinsic
+def pointer_at(_: Any, address: Any, offset: Any, like: Any) -> Any:
+    """A pointer to element `offset` of the memory at `address`, typed as the array `like`."""
+
+    def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        start = builder.inttoptr(arguments[0], context.get_value_type(signature.return_type))
+        return builder.gep(start, [arguments[1]])
+
+    return types.CPointer(like.dtype)(types.int64, types.int64, like), build
+
+
+@intrinsic
+def scratch(_: Any, size: Any, like: Any) -> Any:
+    """A buffer on the stack, typed as the array `like`. The compiler knows that none aliases it."""
+    if not isinstance(size, types.IntegerLiteral):
+        return None
+
+    def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        buffer = cgutils.alloca_once(
+            builder, context.get_value_type(like.dtype), size.literal_value
+        )
+        buffer.align = 64
+        return buffer
+
+    return types.CPointer(like.dtype)(size, like), build
+
+
+@intrinsic
+def prefetch(_: Any, address: Any) -> Any:
+    """Ask the processor to start loading the cache line at `address`. It never faults."""
+
+    def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        word = ir.IntType(32)
+        kind = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t, word, word, word])
+        function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
+        line = builder.inttoptr(arguments[0], cgutils.voidptr_t)
+        for_reading, keep_close, data_cache = word(0), word(3), word(1)
+        builder.call(function, [line, for_reading, keep_close, data_cache])
+
+    return types.void(types.int64), build

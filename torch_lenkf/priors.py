@@ -1,0 +1,210 @@
+"""Priors that treat each coordinate alike and on its own.
+
+A sampler applies the four families here inside its fused kernel. Any elementwise
+`torch.distributions` object works too, at the cost of one more pass over the parameters.
+"""
+
+import math
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+from torch.distributions import Distribution, transform_to
+
+from torch_lenkf.errors import require_fraction, require_positive
+from torch_lenkf.kernels import rules
+from torch_lenkf.kernels.foreach import evaluate_pull
+from torch_lenkf.kernels.rules import Pull
+
+__all__ = ["Laplace", "Normal", "Prior", "SpikeAndSlab", "StudentT", "as_prior"]
+
+
+class Prior(ABC):
+    """An elementwise prior. A subclass needs only `log_prob`.
+
+    Attributes:
+        bounds: The lower and upper end of the support; None stands for no end. Samplers reflect
+            a coordinate that crosses one.
+    """
+
+    bounds: tuple[Tensor | float | None, Tensor | float | None] = (None, None)
+
+    @abstractmethod
+    def log_prob(self, value: Tensor) -> Tensor:
+        """The log density of each element."""
+
+    def pull(self, value: Tensor) -> Tensor:
+        """Minus the derivative of the log density, for each element."""
+        if (formula := self._fused_pull()) is not None:
+            return evaluate_pull(formula, value)
+        with torch.enable_grad():
+            point = value.detach().requires_grad_()
+            total = self.log_prob(point).sum()
+            if not total.requires_grad:
+                return torch.zeros_like(value)
+            return -torch.autograd.grad(total, point, materialize_grads=True)[0]
+
+    def _fused_pull(self) -> Pull | None:
+        """The pull as the kernel computes it, if it can."""
+        return None
+
+
+@dataclass(frozen=True)
+class Normal(Prior):
+    """The density `N(0, std^2)`.
+
+    In an optimizer's terms this is a weight decay of `1 / (num_data * std^2)`.
+
+    Example:
+        >>> Normal(2.0).pull(torch.tensor([1.0, -4.0]))
+        tensor([ 0.2500, -1.0000])
+    """
+
+    std: float = 1.0
+
+    def __post_init__(self) -> None:
+        require_positive("std", self.std)
+
+    def log_prob(self, value: Tensor) -> Tensor:
+        """The log density of each element."""
+        return -0.5 * (value / self.std).square() - math.log(self.std * math.sqrt(2 * math.pi))
+
+    def _fused_pull(self) -> Pull:
+        return Pull(rules.normal_pull, (self.std**-2, 0.0, 0.0))
+
+
+@dataclass(frozen=True)
+class Laplace(Prior):
+    """The density `exp(-|x| / scale) / (2 scale)`."""
+
+    scale: float = 1.0
+
+    def __post_init__(self) -> None:
+        require_positive("scale", self.scale)
+
+    def log_prob(self, value: Tensor) -> Tensor:
+        """The log density of each element."""
+        return -value.abs() / self.scale - math.log(2 * self.scale)
+
+    def _fused_pull(self) -> Pull:
+        return Pull(rules.laplace_pull, (1 / self.scale, 0.0, 0.0))
+
+
+@dataclass(frozen=True)
+class StudentT(Prior):
+    """Student's t with `df` degrees of freedom, centred at 0 and stretched by `scale`."""
+
+    df: float = 3.0
+    scale: float = 1.0
+
+    def __post_init__(self) -> None:
+        require_positive("df", self.df)
+        require_positive("scale", self.scale)
+
+    def log_prob(self, value: Tensor) -> Tensor:
+        """The log density of each element."""
+        power, width = (self.df + 1) / 2, self.df * self.scale**2
+        constant = math.lgamma(power) - math.lgamma(self.df / 2) - math.log(math.pi * width) / 2
+        return constant - power * torch.log1p(value.square() / width)
+
+    def _fused_pull(self) -> Pull:
+        return Pull(rules.student_t_pull, (self.df + 1, self.df * self.scale**2, 0.0))
+
+
+@dataclass(frozen=True)
+class SpikeAndSlab(Prior):
+    """The mixture `(1 - p) N(0, spike_std^2) + p N(0, slab_std^2)`, with `p = slab_probability`.
+
+    The spike holds irrelevant weights near zero. It is also stiff: an explicit step is stable
+    only while `lr < 2 * num_data * spike_std^2`.
+
+    Source: George and McCulloch (1993), as used by Zhang, Song and Liang, section 4.
+    """
+
+    spike_std: float = 0.1
+    slab_std: float = 1.0
+    slab_probability: float = 0.01
+
+    def __post_init__(self) -> None:
+        require_positive("spike_std", self.spike_std)
+        require_positive("slab_std", self.slab_std)
+        require_fraction("slab_probability", self.slab_probability)
+        if self.spike_std >= self.slab_std:
+            raise ValueError(
+                f"spike_std must be below slab_std, got {self.spike_std} and {self.slab_std}"
+            )
+
+    def log_prob(self, value: Tensor) -> Tensor:
+        """The log density of each element."""
+        return torch.logaddexp(*self._log_components(value))
+
+    def inclusion_probability(self, value: Tensor) -> Tensor:
+        """The probability that each element comes from the slab, given its value."""
+        spike, slab = self._log_components(value)
+        return torch.sigmoid(slab - spike)
+
+    def _log_components(self, value: Tensor) -> tuple[Tensor, Tensor]:
+        spike = Normal(self.spike_std).log_prob(value) + math.log1p(-self.slab_probability)
+        slab = Normal(self.slab_std).log_prob(value) + math.log(self.slab_probability)
+        return spike, slab
+
+    def _fused_pull(self) -> Pull:
+        slab_precision = self.slab_std**-2
+        extra_precision = self.spike_std**-2 - slab_precision
+        odds = self.slab_probability / (1 - self.slab_probability)
+        log_odds_at_zero = math.log(odds * self.spike_std / self.slab_std)
+        return Pull(rules.spike_and_slab_pull, (slab_precision, extra_precision, log_odds_at_zero))
+
+
+class _FromDistribution(Prior):
+    """A `torch.distributions` object as a prior."""
+
+    def __init__(self, distribution: Distribution) -> None:
+        name = type(distribution).__name__
+        if distribution.event_shape:
+            raise ValueError(
+                f"a prior must be elementwise, and {name} has event shape "
+                f"{tuple(distribution.event_shape)}: add -log_prob / num_data to the loss instead"
+            )
+        support = distribution.support
+        if support is not None and support.is_discrete:
+            raise ValueError(f"a prior needs a density to differentiate, and {name} is discrete")
+        self.distribution = distribution
+        self.bounds = getattr(support, "lower_bound", None), getattr(support, "upper_bound", None)
+
+    def log_prob(self, value: Tensor) -> Tensor:
+        """The log density of each element."""
+        if not _broadcasts_to(self.distribution.batch_shape, value.shape):
+            raise ValueError(
+                f"a prior of batch shape {tuple(self.distribution.batch_shape)} does not fit a "
+                f"parameter of shape {tuple(value.shape)}: give that parameter a group of its own"
+            )
+        if all(end is None for end in self.bounds):
+            # NaN belongs to a diverged chain, which the sampler reports in its own words.
+            return self.distribution.log_prob(value.nan_to_num())
+        support = self.distribution.support
+        inside = support.check(value)  # type: ignore[union-attr]
+        somewhere_inside = transform_to(support)(torch.zeros_like(value))
+        log_prob = self.distribution.log_prob(torch.where(inside, value, somewhere_inside))
+        return torch.where(inside, log_prob, -math.inf)
+
+    def __repr__(self) -> str:
+        return repr(self.distribution)
+
+
+def _broadcasts_to(shape: torch.Size, target: torch.Size) -> bool:
+    pairs = zip(reversed(shape), reversed(target), strict=False)
+    return len(shape) <= len(target) and all(size in (1, wanted) for size, wanted in pairs)
+
+
+def as_prior(prior: Prior | Distribution | None) -> Prior | None:
+    """What a sampler makes of its `prior` argument. `None` is the flat prior."""
+    if prior is None or isinstance(prior, Prior):
+        return prior
+    if isinstance(prior, Distribution):
+        return _FromDistribution(prior)
+    raise TypeError(
+        "prior must be one of tl.priors, such as tl.priors.Normal(1.0), an elementwise "
+        f"torch.distributions object, or None; got {prior!r}"
+    )

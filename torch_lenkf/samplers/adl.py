@@ -1,0 +1,134 @@
+"""Adaptive Langevin dynamics."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.optim.optimizer import ParamsT
+
+from torch_lenkf.errors import require_choice, require_fraction, require_positive
+from torch_lenkf.samplers import thermostats
+from torch_lenkf.samplers.base import PriorLike
+from torch_lenkf.samplers.block import Block
+from torch_lenkf.samplers.coupled import CoupledMove, check_size, excess_at_last_step
+from torch_lenkf.samplers.frictions import FORMS
+from torch_lenkf.samplers.kinetic import KineticSampler, fixed_friction_move, time_step
+
+
+class AdL(KineticSampler):
+    """Adaptive Langevin dynamics: the friction learns the minibatch noise, and cancels it.
+
+        d theta = p dt
+        d p     = -N g dt - xi p dt + sqrt(2 gamma T) dW
+        d xi    = (p p^T - T I) / mass dt
+
+    `xi` starts at `gamma`. A diagonal friction keeps the diagonal of the last line, and a scalar
+    one its trace. A step is a kick, half a drift, half a thermostat update, the exact solution for
+    friction and noise, half an update and half a drift.
+
+    The target is `(likelihood * prior) ** (1 / T)`, if the noise's covariance does not depend on
+    `theta` (see `eAdL`) and has the friction's form. A scalar friction fixes only the mean
+    temperature. Each chain and each parameter group has a thermostat of its own, which rests while
+    the temperature is 0.
+
+    A run that starts far from the mode winds the friction up, and a matrix unwinds slowly:
+    optimize first, or start with an exploring phase.
+
+    Source: Sekkat and Stoltz (2021), "Removing the mini-batching error in Bayesian inference using
+    Adaptive Langevin dynamics", section 3.
+
+    Args:
+        momentum: Sets the injected friction `gamma = -log(momentum) / h`, `h = sqrt(lr / N)`.
+        friction: `"scalar"`, `"diagonal"` or `"matrix"`. A matrix is for at most 2,048
+            coordinates in a group.
+        mass: The thermostat's mass, eta in the source. By default it is set for the number of
+            coordinates, so that the friction wanders by at most half of `gamma`.
+
+    The other arguments are those of `Sampler`; `from_time_step` takes a paper's units.
+    """
+
+    def __init__(
+        self,
+        params: ParamsT,
+        lr: float,
+        *,
+        num_data: int,
+        prior: PriorLike = None,
+        temperature: float = 1.0,
+        chains: int | None = None,
+        seed: int | None = None,
+        momentum: float = 0.9,
+        friction: str = "scalar",
+        mass: float | None = None,
+    ) -> None:
+        super().__init__(
+            params,
+            lr,
+            num_data=num_data,
+            prior=prior,
+            temperature=temperature,
+            chains=chains,
+            seed=seed,
+            momentum=momentum,
+            friction=friction,
+            mass=mass,
+        )
+
+    def gradient_noise(self, group: int = 0) -> Tensor:
+        """The covariance of the minibatch gradient `g`, as the friction implies it.
+
+        It is `2 T (xi - gamma) / (h N^2)`, accurate while `xi * h` is well below 1. The friction
+        wanders, so average the readings of many steps. Multiply by the batch size for the
+        covariance of one row's gradient.
+
+        Args:
+            group: The number of the parameter group.
+
+        Returns:
+            By the form of the friction, the mean variance `[]`, the variances `[d]` or the matrix
+            `[d, d]`, after an axis of chains if there is one. Coordinates are in the order of
+            the group's trainable parameters.
+        """
+        options = self.param_groups[group]
+        if "kinetic_temperature" not in options["shared"]:
+            raise RuntimeError("the gradient noise is known only after the sampler has stepped")
+        noise = self._excess(options) * _noise_per_excess(options)
+        return noise if self.chains else noise[0]
+
+    def _check_group(self, group: dict[str, Any]) -> None:
+        super()._check_group(group)
+        require_fraction("momentum", group["momentum"])
+        require_choice("friction", group["friction"], FORMS)
+        if group["mass"] is not None:
+            require_positive("mass", group["mass"])
+        check_size(group, self.chains or 1, functions=1)
+
+    def _move(self, block: Block) -> None:
+        form = block.group["friction"]
+        if block.temperature == 0:
+            fixed_friction_move(block)
+        elif form == "scalar":
+            thermostats.scalar_move(block)
+        elif form == "diagonal":
+            thermostats.diagonal_move(block)
+        else:
+            constant = block.values[0].new_ones(block.chains, 1)
+            CoupledMove(block).finish(constant, self.noise)
+
+    def _excess(self, group: dict[str, Any]) -> Tensor:
+        """`(xi - gamma) * h` for each chain, in the friction's form."""
+        if group["friction"] == "matrix":
+            return excess_at_last_step(group, self.chains or 1)
+        return thermostats.excess_of(group, self.state, self.chains or 1)
+
+    def _readings(self, group: dict[str, Any]) -> dict[str, Tensor]:
+        readings = super()._readings(group)
+        excess = FORMS[group["friction"]].mean(self._excess(group)).to(readings["friction"])
+        readings["friction"] += excess / time_step(group)
+        return {**readings, "gradient_noise": excess * _noise_per_excess(group)}
+
+
+def _noise_per_excess(group: dict[str, Any]) -> float:
+    if group["lr"] == 0:
+        return torch.nan
+    return 2 * group["temperature"] / (group["lr"] * group["num_data"])

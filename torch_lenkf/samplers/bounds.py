@@ -1,0 +1,29 @@
+"""Keeps coordinates within the support of a prior such as a uniform or a half-normal one."""
+
+import torch
+from torch import Tensor
+
+End = Tensor | float | None
+
+
+def reflect(value: Tensor, bounds: tuple[End, End], momentum: Tensor | None) -> None:
+    """Mirror in place what has crossed a bound, and turn its momentum round.
+
+    A reflecting wall leaves the target density as it is, where clamping would pile draws on it.
+    """
+    lower, upper = (None if end is None else torch.as_tensor(end).to(value) for end in bounds)
+    if lower is not None and upper is not None:
+        # A step may cross the interval several times. Two reflections make a shift.
+        width = upper - lower
+        outside = (value < lower) | (value > upper)
+        value.copy_(torch.where(outside, lower + (value - lower) % (2 * width), value))
+    for wall, side in ((upper, 1), (lower, -1)):
+        if wall is None:
+            continue
+        crossed = side * (value - wall) >= 0
+        # Many densities are not defined on the wall itself.
+        inside = torch.nextafter(wall, wall - side * torch.inf)
+        mirrored = torch.where(value == wall, inside, 2 * wall - value)
+        value.copy_(torch.where(crossed, mirrored, value))
+        if momentum is not None:
+            momentum.copy_(torch.where(crossed, -momentum, momentum))

@@ -1,0 +1,114 @@
+"""The step of a friction that couples coordinates: a matrix, or a function of the position.
+
+The excess friction is `sum_k features[k] * coefficients[k]`. AdL's one feature is the constant 1.
+"""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torch_lenkf.kernels.noise import NoiseStream
+from torch_lenkf.samplers.block import Block, trainable
+from torch_lenkf.samplers.frictions import FORMS
+from torch_lenkf.samplers.kinetic import injected_friction, kick_and_half_step, momenta
+from torch_lenkf.samplers.thermostats import half_gain
+
+LARGEST_MATRIX = 2048
+_MOST_COEFFICIENTS = 2**28
+
+
+class CoupledMove:
+    """One group's step, paused after the kick and half a drift so that features can be computed.
+
+    No value changes before `finish`.
+
+    Attributes:
+        midpoint: The position after half a drift, `[chains, size]`.
+    """
+
+    def __init__(self, block: Block) -> None:
+        if block.sharded:
+            raise ValueError(
+                "a matrix friction and eAdL need whole parameters: under FSDP use "
+                'AdL(friction="scalar") or AdL(friction="diagonal")'
+            )
+        self.block = block
+        kick, self._half_step = kick_and_half_step(block.group)
+        self._momenta = momenta(block)
+        gradient = block.flatten(block.full_gradients())
+        self._kicked = block.flatten(self._momenta).sub_(gradient, alpha=kick)
+        self.midpoint = block.flatten(block.values).add_(self._kicked, alpha=self._half_step)
+
+    def finish(self, features: Tensor, noise: NoiseStream) -> None:
+        """Apply the thermostat, the friction and the second half of the drift."""
+        block, before = self.block, self._kicked
+        form, temperature = FORMS[block.group["friction"]], block.temperature
+        features = features.to(before)
+        gain = half_gain(block, functions=features.shape[1])
+        weights = features.reshape(*features.shape, *[1] * form.axes)
+        stored = self._coefficients(features.shape[1])
+        entries = form.entries(self._moving_coordinates())
+
+        imbalance = form.imbalance(before, temperature)[:, None]
+        halfway = torch.addcmul(stored[entries], weights, imbalance, value=gain)
+        excess = (
+            halfway[:, 0] * weights[:, 0] if weights.shape[1] == 1 else (halfway * weights).sum(1)
+        )
+        draws = noise.normal(before.shape, before)
+        after = form.relax(before, draws, excess, injected_friction(block.group), temperature)
+        imbalance = form.imbalance(after, temperature)[:, None]
+        stored[entries] = halfway.addcmul_(weights, imbalance, value=gain)
+
+        position = self.midpoint.add(after, alpha=self._half_step)
+        torch._foreach_copy_(block.values, block.unflatten(position))
+        torch._foreach_copy_(self._momenta, block.unflatten(after))
+        heat = (before.square() + after.square()).mean(1) / 2
+        block.shared.update(coefficients=stored, features=features, kinetic_temperature=heat)
+
+    def _coefficients(self, functions: int) -> Tensor:
+        """The saved coefficients; zeros at first, and after a parameter is frozen or thawed."""
+        block = self.block
+        shape = _shape(block.group, block.chains, functions)
+        stored = block.shared.get("coefficients")
+        if stored is not None and stored.shape == shape:
+            return stored.to(self._kicked)
+        check_size(block.group, block.chains, functions)
+        return self._kicked.new_zeros(shape)
+
+    def _moving_coordinates(self) -> Tensor | None:
+        """Which of the group's trainable coordinates have a gradient; None if all have."""
+        block, candidates = self.block, trainable(self.block.group)
+        if len(candidates) == len(block.parameters):
+            return None
+        moving = {id(parameter) for parameter in block.parameters}
+        masks = [torch.full((p.numel() // block.chains,), id(p) in moving) for p in candidates]
+        return torch.cat(masks).nonzero().flatten().to(self._kicked.device)
+
+
+def check_size(group: dict[str, Any], chains: int, functions: int) -> None:
+    """Refuse a friction that is too large, before it is allocated."""
+    shape = _shape(group, chains, functions)
+    if group["friction"] == "matrix" and shape[-1] > LARGEST_MATRIX:
+        raise ValueError(
+            f'friction="matrix" is for at most {LARGEST_MATRIX} coordinates in a group, and this '
+            f'one has {shape[-1]}: use friction="diagonal", or split the parameters into groups'
+        )
+    if (functions > 1 or group["friction"] == "matrix") and shape.numel() > _MOST_COEFFICIENTS:
+        raise ValueError(
+            f"the friction would have shape {tuple(shape)}, over the limit of "
+            f"{_MOST_COEFFICIENTS} numbers: use fewer chains or functions, or a simpler form"
+        )
+
+
+def excess_at_last_step(group: dict[str, Any], chains: int) -> Tensor:
+    """Each chain's excess friction, where the last step evaluated it."""
+    shared = group["shared"]
+    if "coefficients" not in shared:
+        return torch.zeros(_shape(group, chains, 1))[:, 0]
+    return torch.einsum("ck,ck...->c...", shared["features"], shared["coefficients"])
+
+
+def _shape(group: dict[str, Any], chains: int, functions: int) -> torch.Size:
+    size = sum(parameter.numel() for parameter in trainable(group)) // chains
+    return torch.Size([chains, functions, *[size] * FORMS[group["friction"]].axes])

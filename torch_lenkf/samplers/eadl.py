@@ -1,0 +1,126 @@
+"""Extended adaptive Langevin dynamics."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.optim.optimizer import ParamsT
+
+from torch_lenkf.samplers.adl import AdL
+from torch_lenkf.samplers.base import PriorLike
+from torch_lenkf.samplers.block import Block, trainable
+from torch_lenkf.samplers.coupled import CoupledMove, excess_at_last_step
+from torch_lenkf.samplers.kinetic import fixed_friction_move
+
+Basis = Callable[[Tensor], Tensor]
+
+
+class eAdL(AdL):
+    """Adaptive Langevin dynamics whose friction depends on the position.
+
+        xi(theta) = gamma + sum_k xi_k f_k(theta)
+        d theta   = p dt
+        d p       = -N g dt - xi(theta) p dt + sqrt(2 gamma T) dW
+        d xi_k    = f_k(theta) (p p^T - T I) / mass dt
+
+    The target is `(likelihood * prior) ** (1 / T)`, if the covariance of the minibatch noise, as a
+    function of `theta`, lies in the span of the `f_k` and has the friction's form. Otherwise the
+    bias is as small as the span's approximation is good. The splitting is that of `AdL`.
+
+    Source: Sekkat and Stoltz (2021), "Removing the mini-batching error in Bayesian inference using
+    Adaptive Langevin dynamics", section 4.
+
+    Args:
+        basis: The functions `f_k`: one of `tl.bases`, any function from positions `[chains, d]`
+            to `[chains, K]`, or a list of functions to `[chains]`. A position is all trainable
+            parameters, flattened in order. The span should hold the constants, and each function
+            should have a mean square near 1. `None` is the constant alone, which gives `AdL`.
+            The basis is code, so it is not saved: build a resumed sampler with the same one.
+
+    The other arguments are those of `AdL`.
+    """
+
+    def __init__(
+        self,
+        params: ParamsT,
+        lr: float,
+        *,
+        num_data: int,
+        prior: PriorLike = None,
+        temperature: float = 1.0,
+        chains: int | None = None,
+        seed: int | None = None,
+        momentum: float = 0.9,
+        friction: str = "scalar",
+        mass: float | None = None,
+        basis: Basis | Sequence[Basis] | None = None,
+    ) -> None:
+        self._functions = _as_functions(basis)
+        super().__init__(
+            params,
+            lr,
+            num_data=num_data,
+            prior=prior,
+            temperature=temperature,
+            chains=chains,
+            seed=seed,
+            momentum=momentum,
+            friction=friction,
+            mass=mass,
+        )
+
+    def _move_all(self, blocks: list[Block]) -> None:
+        moves = [CoupledMove(block) for block in blocks if block.temperature > 0]
+        if moves:
+            features = self._features(self._position(moves))
+            for move in moves:
+                move.finish(features, self.noise)
+        for block in blocks:
+            if block.temperature == 0:
+                fixed_friction_move(block)
+
+    def _excess(self, group: dict[str, Any]) -> Tensor:
+        return excess_at_last_step(group, self.chains or 1)
+
+    def _position(self, moves: list[CoupledMove]) -> Tensor:
+        """All trainable parameters as `[chains, d]`, those that move being at their midpoint."""
+        midpoints: dict[Tensor, Tensor] = {}
+        for move in moves:
+            values = move.block.unflatten(move.midpoint)
+            midpoints.update(zip(move.block.parameters, values, strict=True))
+        parameters = [each for group in self.param_groups for each in trainable(group)]
+        return moves[0].block.flatten([midpoints.get(each, each) for each in parameters])
+
+    def _features(self, position: Tensor) -> Tensor:
+        columns = []
+        for function in self._functions:
+            values = torch.as_tensor(function(position)).to(position)
+            if values.ndim > 2 or (values.ndim and len(values) != len(position)):
+                raise ValueError(
+                    f"for positions of shape {tuple(position.shape)} the basis must return "
+                    f"[{len(position)}, K] or [{len(position)}], not {tuple(values.shape)}"
+                )
+            columns.append(values if values.ndim == 2 else values.expand(len(position))[:, None])
+        features = torch.cat(columns, dim=1)
+        if not features.isfinite().all() and position.isfinite().all():
+            raise ValueError(f"the basis returned NaN or infinity at step {self.steps + 1}")
+        known = self.param_groups[0]["shared"].get("features", features).shape[1]
+        if features.shape[1] != known:
+            raise ValueError(
+                f"the basis has {features.shape[1]} functions, and the run had {known}"
+            )
+        return features
+
+
+def _constant(position: Tensor) -> Tensor:
+    return position.new_ones(len(position))
+
+
+def _as_functions(basis: Basis | Sequence[Basis] | None) -> list[Basis]:
+    if basis is None:
+        return [_constant]
+    functions = list(basis) if isinstance(basis, Sequence) else [basis]
+    if not functions or not all(map(callable, functions)):
+        raise TypeError(f"basis must be a function or a list of functions, got {basis!r}")
+    return functions

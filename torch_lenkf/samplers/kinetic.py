@@ -1,0 +1,87 @@
+"""What the samplers with momentum share: their units, and a step at a given friction."""
+
+import math
+from typing import Any, TypeVar
+
+import torch
+from torch import Tensor
+from torch.optim.optimizer import ParamsT
+
+from torch_lenkf.errors import require_fraction, require_positive
+from torch_lenkf.kernels import rules
+from torch_lenkf.samplers.base import Sampler
+from torch_lenkf.samplers.block import Block
+
+Kinetic = TypeVar("Kinetic", bound="KineticSampler")
+
+
+class KineticSampler(Sampler):
+    """A sampler with momenta `p`, whose law is `N(0, T)`.
+
+    The time step is `h = sqrt(lr / N)` and the injected friction is `gamma = -log(momentum) / h`.
+    In the code every friction is multiplied by `h`, so that it stays finite as `lr` goes to 0.
+    """
+
+    @classmethod
+    def from_time_step(
+        cls: type[Kinetic],
+        params: ParamsT,
+        time_step: float,
+        *,
+        num_data: int,
+        injected_friction: float = 1.0,
+        **options: Any,
+    ) -> Kinetic:
+        """Build the sampler from a paper's units.
+
+        Args:
+            params: Parameters or groups.
+            time_step: `h`, for the potential summed over the data and a unit mass matrix.
+            num_data: N.
+            injected_friction: `gamma`.
+            **options: The constructor's other options, such as a thermostat's `mass`.
+        """
+        require_positive("time_step", time_step)
+        require_positive("injected_friction", injected_friction)
+        require_positive("num_data", num_data)
+        momentum = math.exp(-injected_friction * time_step)
+        return cls(params, num_data * time_step**2, num_data=num_data, momentum=momentum, **options)
+
+    def _check_group(self, group: dict[str, Any]) -> None:
+        super()._check_group(group)
+        require_fraction("momentum", group["momentum"], zero=True)
+
+    def _readings(self, group: dict[str, Any]) -> dict[str, Tensor]:
+        readings = super()._readings(group)
+        injected = torch.full_like(readings["kinetic_temperature"], injected_friction(group))
+        return {**readings, "friction": injected / time_step(group)}
+
+
+def time_step(group: dict[str, Any]) -> float:
+    """`h`."""
+    return math.sqrt(group["lr"] / group["num_data"])
+
+
+def injected_friction(group: dict[str, Any]) -> float:
+    """`gamma * h`."""
+    return -math.log(group["momentum"]) if group["momentum"] else math.inf
+
+
+def kick_and_half_step(group: dict[str, Any]) -> tuple[float, float]:
+    """What multiplies `g` in a kick, and `p` in half a drift."""
+    step = time_step(group)
+    return step * group["num_data"], step / 2
+
+
+def momenta(block: Block) -> list[Tensor]:
+    """The block's momenta, which start at its temperature."""
+    return block.slot("momentum", lambda i: math.sqrt(block.temperature) * block.noise(i))
+
+
+def fixed_friction_move(block: Block) -> None:
+    """Take one step with the injected friction alone."""
+    decay = block.group["momentum"]
+    noise_scale = math.sqrt(block.temperature * (1 - decay**2))
+    coefficients = (*kick_and_half_step(block.group), decay, noise_scale)
+    heat = block.apply(rules.kinetic_langevin, coefficients, momenta(block))
+    block.shared["kinetic_temperature"] = heat / block.size

@@ -1,0 +1,77 @@
+"""The scalar and diagonal thermostats, which run on the fused kernel.
+
+A friction is kept as its excess over the injected one, times the time step.
+"""
+
+from collections.abc import Mapping
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torch_lenkf.kernels import rules
+from torch_lenkf.samplers import shards
+from torch_lenkf.samplers.block import Block, trainable
+from torch_lenkf.samplers.frictions import FORMS, relaxation
+from torch_lenkf.samplers.kinetic import injected_friction, kick_and_half_step, momenta, time_step
+
+# Past this a step has lost its momentum anyway. Without a limit, the energy released on the way
+# down to a mode would leave a friction that takes very long to unwind.
+_LARGEST_EXCESS = 2.0
+# The default gain's limit: the error of the splitting grows with the gain.
+_LARGEST_GAIN = 0.01
+
+
+def half_gain(block: Block, functions: int = 1) -> float:
+    """What half an update adds to the excess, for each unit of heat above the temperature.
+
+    A scalar thermostat reads the mean of `p^2`, so its gain carries the number of coordinates.
+    A diagonal friction times `h` has a stationary variance of `2 * T * half_gain`.
+    """
+    group = block.group
+    if group["mass"] is not None:
+        summed = block.size if group["friction"] == "scalar" else 1
+        return summed * time_step(group) ** 2 / (2 * group["mass"])
+    gain = min((injected_friction(group) / 2) ** 2, _LARGEST_GAIN) / functions
+    return gain / (2 * block.temperature * FORMS[group["friction"]].wander(block.size))
+
+
+def scalar_move(block: Block) -> None:
+    """One step with one friction a chain. A first pass, which only reads, measures the kick."""
+    group, temperature, size = block.group, block.temperature, block.size
+    kick, half_step = kick_and_half_step(group)
+    injected, gain = injected_friction(group), half_gain(block)
+    momentum = momenta(block)
+
+    before = block.apply(rules.kicked_energy, (kick,), momentum).double() / size
+    excess = block.shared.get("excess", before.new_zeros(())).to(before)
+    halfway = (excess + gain * (before - temperature)).clamp_(max=_LARGEST_EXCESS)
+    decay, noise_scale = relaxation(injected + halfway, injected * temperature)
+    coefficients = (kick, half_step, decay, noise_scale)
+    heat = block.apply(rules.kinetic_langevin, coefficients, momentum).double() / size
+    after = 2 * heat - before
+    block.shared.update(excess=halfway + gain * (after - temperature), kinetic_temperature=heat)
+
+
+def diagonal_move(block: Block) -> None:
+    """One step with one friction a coordinate."""
+    thermostat = injected_friction(block.group), block.temperature, half_gain(block)
+    coefficients = (*kick_and_half_step(block.group), *thermostat, _LARGEST_EXCESS)
+    slots = momenta(block), block.slot("excess")
+    heat = block.apply(rules.diagonal_thermostat, coefficients, *slots)
+    block.shared["kinetic_temperature"] = heat / block.size
+
+
+def excess_of(group: dict[str, Any], state: Mapping[Tensor, Any], chains: int) -> Tensor:
+    """A scalar friction's excess `[chains]`, or a diagonal one's `[chains, d]`."""
+    if group["friction"] == "scalar":
+        return group["shared"].get("excess", torch.zeros(chains))
+    parts = []
+    for parameter in trainable(group):
+        excess = state.get(parameter, {}).get("excess")
+        if excess is None:
+            excess = torch.zeros(parameter.shape, device=parameter.device)
+        elif shards.is_sharded(excess):
+            excess = excess.full_tensor()
+        parts.append(excess.reshape(chains, excess.numel() // chains))
+    return torch.cat(parts, dim=1)
