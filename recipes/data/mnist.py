@@ -1,6 +1,5 @@
 """MNIST (LeCun, Cortes and Burges), and the problem of telling its sevens from its nines."""
 
-import os
 import socket
 from dataclasses import dataclass
 from http.client import HTTPException
@@ -11,6 +10,8 @@ import torch
 from torch import Tensor
 
 from torch_lenkf.errors import require_count
+
+from .download import offline
 
 _TIMEOUT_SECONDS = 5
 
@@ -78,8 +79,7 @@ def _whitened_components(pixels: Tensor, training_rows: int, components: int) ->
 
 
 def _whole_set(data_dir: Path) -> Split:
-    offline = os.environ.get("TORCH_LENKF_OFFLINE", "0") not in ("", "0")
-    if offline and not (data_dir / "MNIST").is_dir():
+    if offline() and not (data_dir / "MNIST").is_dir():
         raise FileNotFoundError("there is no copy, and TORCH_LENKF_OFFLINE forbids a download")
 
     from torchvision.datasets import MNIST
@@ -88,7 +88,7 @@ def _whole_set(data_dir: Path) -> Split:
     timeout = socket.getdefaulttimeout()
     socket.setdefaulttimeout(_TIMEOUT_SECONDS)
     try:
-        train, test = (MNIST(data_dir, train, download=not offline) for train in (True, False))
+        train, test = (MNIST(data_dir, train, download=not offline()) for train in (True, False))
     except (AssertionError, KeyError, ValueError) as error:
         raise OSError(f"the files in {data_dir / 'MNIST'} are damaged") from error
     finally:

@@ -1,0 +1,65 @@
+"""Checks on a problem's data, and the rows of its minibatches."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torch_lenkf.errors import require_count
+from torch_lenkf.kernels.noise import NoiseStream
+from torch_lenkf.likelihoods import Categorical, Likelihood
+
+
+def finite_tensor(name: str, values: Any) -> Tensor:
+    """Return `values` as a detached tensor of single or double precision."""
+    tensor = torch.as_tensor(values).detach()
+    if tensor.numel() == 0:
+        raise ValueError(f"{name} is empty")
+    if not tensor.isfinite().all():
+        where = (~tensor.isfinite()).nonzero()[0].tolist()
+        raise ValueError(f"{name} holds NaN or infinity at index {where}: drop or fill that row")
+    return tensor if tensor.dtype == torch.float64 else tensor.float()
+
+
+def checked_targets(values: Any, likelihood: Likelihood, shape: torch.Size, like: Tensor) -> Tensor:
+    """Return one target a row, each in the likelihood's support, with the dtype of `like`."""
+    if not isinstance(likelihood, Likelihood):
+        raise TypeError(f"likelihood must be a family from tl.likelihoods, got {likelihood!r}")
+    targets = finite_tensor("targets", values).to(like)
+    if targets.shape not in (shape, (*shape, 1)):
+        hint = " (a class index, not one-hot)" if isinstance(likelihood, Categorical) else ""
+        raise ValueError(
+            f"expected one target a row{hint}, of shape {tuple(shape)}, got {tuple(targets.shape)}"
+        )
+    targets = targets.reshape(shape)
+    likelihood.check(targets)
+    return targets
+
+
+def require_labels_below(labels: Tensor, classes: int) -> None:
+    """Refuse a label that is not one of 0, 1, ..., `classes` - 1."""
+    outside = (labels < 0) | (labels >= classes) | (labels != labels.round())
+    if outside.any():
+        raise ValueError(
+            f"with {classes} classes, labels must be whole numbers from 0 to {classes - 1}, "
+            f"but one is {labels[outside][0].item():g}"
+        )
+
+
+def minibatch_rows(
+    size: int, batch_size: int | None, noise: NoiseStream
+) -> Iterator[tuple[Tensor | slice, float]]:
+    """Yield for ever the rows of a step, and the data's size over their number.
+
+    Rows are shuffled once a pass, so that the errors of one pass's minibatches nearly cancel.
+    """
+    if batch_size is not None:
+        require_count("batch_size", batch_size)
+    while True:
+        if batch_size is None or batch_size >= size:
+            yield slice(None), 1.0
+            continue
+        order = torch.randperm(size, generator=noise.generator("cpu"))
+        for rows in order[: size - size % batch_size].split(batch_size):
+            yield rows, size / batch_size

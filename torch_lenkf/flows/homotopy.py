@@ -1,0 +1,91 @@
+"""The loop that carries an ensemble from the prior, at time 0, to the posterior, at time 1."""
+
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from torch_lenkf.errors import require_choice, require_count, require_positive
+from torch_lenkf.flows.members import require_finite, watched_step
+from torch_lenkf.flows.problem import Batch, Problem
+from torch_lenkf.kernels.noise import NoiseStream
+from torch_lenkf.posterior import Posterior
+
+# Takes the batch, the members, their outputs and the time step; returns the members' change.
+Move = Callable[[Batch, Tensor, Tensor, Tensor], Tensor]
+
+_REMEDY = "Check that the model is finite on the whole prior, or use more steps, or float64"
+
+
+@torch.no_grad()
+def run_homotopy(
+    method: str,
+    move: Move,
+    problem: Problem,
+    members: Tensor,
+    noise: NoiseStream,
+    *,
+    steps: int,
+    grid: str,
+    batch_size: int | None,
+    evidence: bool,
+    inflation: float = 1.0,
+) -> Posterior:
+    """Follow ``prior * likelihood ** time``, along which ``d log evidence = -E[loss] d time``."""
+    require_count("steps", steps)
+    require_choice("grid", grid, ("graded", "uniform"))
+    require_positive("inflation", inflation)
+    if evidence and inflation != 1:
+        raise ValueError("an inflated ensemble gives a wrong evidence: leave inflation at 1")
+    batches = problem._batches(batch_size, noise)
+    batch = next(batches)
+    with watched_step(method, 0, _REMEDY):
+        time_steps = _time_steps(require_finite("the loss", batch.loss(members)), steps, grid)
+
+    losses = []
+    for index, time_step in enumerate(time_steps):
+        with watched_step(method, index + 1, _REMEDY):
+            outputs = require_finite("the model's output", batch.outputs(members))
+            if evidence:
+                losses.append(_expected_loss(batch, members, outputs))
+            time_step = time_step[..., None, None]
+            members = members + move(batch, members, outputs, time_step)
+            members = require_finite("a parameter", _inflate(members, inflation**time_step))
+        batch = next(batches)
+
+    info: dict[str, object] = {"method": method}
+    if evidence:
+        losses.append(_expected_loss(batch, members, batch.outputs(members)))
+        integral = torch.trapezoid(torch.stack(losses).double(), _times(time_steps), dim=0)
+        info["log_evidence"] = (-integral).tolist()
+    return problem._posterior([members], info)
+
+
+def _time_steps(prior_losses: Tensor, steps: int, grid: str) -> Tensor:
+    """Return ``[steps, ...]`` time steps that add up to 1.
+
+    The data begin to outweigh the prior at a time of one over the loss's spread under the prior.
+    Graded steps start that much smaller, and grow by a constant factor through the first half of
+    the run, as the ensemble shrinks. So their number need not follow the data's size or scale.
+    """
+    stiffness = 1 + prior_losses.std(-1)
+    if grid == "uniform":
+        stiffness = torch.ones_like(stiffness)
+    exponents = torch.linspace(-1, 1, steps).clamp(max=0).to(stiffness)
+    sizes = stiffness ** exponents.reshape(-1, *[1] * stiffness.ndim)
+    return sizes / sizes.sum(0)
+
+
+def _times(time_steps: Tensor) -> Tensor:
+    return torch.cat([torch.zeros_like(time_steps[:1]), time_steps]).double().cumsum(0)
+
+
+def _expected_loss(batch: Batch, members: Tensor, outputs: Tensor) -> Tensor:
+    """The members' mean loss, for the covariance that divides by one member fewer."""
+    mean_loss = batch.misfit.loss(outputs).mean(-1)
+    loss_at_mean = batch.misfit.loss(outputs.mean(-2, keepdim=True)).squeeze(-1)
+    return mean_loss + (mean_loss - loss_at_mean) / (members.shape[-2] - 1)
+
+
+def _inflate(members: Tensor, factor: Tensor) -> Tensor:
+    return members + (factor - 1) * (members - members.mean(-2, keepdim=True))
