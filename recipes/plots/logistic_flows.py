@@ -1,0 +1,34 @@
+"""The figures of `logistic_flows`."""
+
+from matplotlib.figure import Figure
+from torch import Tensor
+
+from .style import panels
+
+
+def ensembles(clouds: dict[str, dict[str, Tensor]]) -> Figure:
+    """Each method's members on one data set, over ALDI's. One row a prior."""
+    names = [name for name in next(iter(clouds.values())) if name != "aldi"]
+    figure, axes = panels(len(clouds), len(names), size=(3.0, 2.8), sharex="row", sharey="row")
+    for row, (prior, members) in zip(axes.reshape(len(clouds), -1), clouds.items(), strict=True):
+        for axis, name in zip(row, names, strict=True):
+            axis.scatter(*members["aldi"][:, :2].T, s=10, color="0.75", label="aldi")
+            axis.scatter(*members[name][:, :2].T, s=7, label="the method")
+            axis.set(title=f"{name}, {prior} prior", xlabel="weight 1")
+        row[0].set_ylabel("weight 2")
+    axes[0].legend(frameon=False)
+    return figure
+
+
+def errors(by_method: dict[str, dict[int, Tensor]]) -> Figure:
+    """The error of each method by its number of members, with the spread over data sets."""
+    figure, (axis,) = panels(size=(6.4, 4.0))
+    for position, (name, by_size) in enumerate(by_method.items()):
+        means = [each.mean().item() for each in by_size.values()]
+        spreads = [each.std(correction=0).item() for each in by_size.values()]
+        # Set slightly apart, so that the bars do not hide each other.
+        sizes = [size + 0.7 * position for size in by_size]
+        axis.errorbar(sizes, means, spreads, marker="o", label=name)
+    axis.set(xlabel="members", ylabel="distance of the mean from the true weights", ylim=0)
+    axis.legend(frameon=False)
+    return figure
