@@ -45,10 +45,11 @@ def test_approaches_the_rauch_tung_striebel_smoother(variant, taper):
 @pytest.mark.parametrize("lag", [0, 1, 2])
 def test_a_lag_uses_just_that_many_later_stages(lag):
     model = linear_model()
-    smoothed = EnKS(model, MEMBERS, lag=lag, seed=2).run(DATA)
-    for row in range(len(DATA)):
-        exact = rts_smoother(model, DATA[: row + 1 + lag])
-        assert_close_to(smoothed[row], exact[row + 1], MEMBERS / 20)
+    smoothed = EnKS(model, MEMBERS, lag=lag, seed=2).run(DATA, initial=True)
+    assert len(smoothed.mean) == len(DATA) + 1
+    for stage in range(len(DATA) + 1):
+        exact = rts_smoother(model, DATA[: stage + lag])
+        assert_close_to(smoothed[stage], exact[stage], MEMBERS / 20)
 
 
 def test_a_time_taper_damps_the_revision_by_its_value_at_the_lag():

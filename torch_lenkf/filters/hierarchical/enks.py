@@ -75,23 +75,37 @@ class EnKS(EnsembleFilter):
         """
         return Estimate.from_draws(self._path())
 
-    def run(self, series: Iterable[Any], *, keep_draws: bool = False, **changes: Any) -> Estimate:
+    def run(
+        self,
+        series: Iterable[Any],
+        *,
+        keep_draws: bool = False,
+        initial: bool = False,
+        **changes: Any,
+    ) -> Estimate:
         """Take a series, and return the smoothed estimates of all its stages.
 
-        The arguments are those of `Filter.run`.
+        With ``initial`` the stage before the series comes first. The other arguments are those of
+        `Filter.run`.
         """
         estimates = [
             estimate if keep_draws else Estimate(estimate.mean, estimate.variance)
-            for estimate in self.stream(series, **changes)
+            for estimate in self.stream(series, initial=initial, **changes)
         ]
         return Estimate.stack(estimates)
 
-    def stream(self, series: Iterable[Any], **changes: Any) -> Iterator[Estimate]:
+    def stream(
+        self, series: Iterable[Any], *, initial: bool = False, **changes: Any
+    ) -> Iterator[Estimate]:
         """Yield each stage's smoothed estimate as soon as no later data can change it.
 
-        The series is read as it goes, and may be endless if there is a lag.
+        The series is read as it goes, and may be endless if there is a lag. The arguments are as
+        for `run`.
         """
-        waiting = 0
+        waiting = int(initial)
+        if waiting > self._settings.reach(self.stage + 1):  # No data reach back at all.
+            yield self.estimate
+            waiting = 0
         for observed, changed in rows_of(series, changes):
             self.step(observed, **changed)
             waiting += 1

@@ -93,9 +93,17 @@ class HierarchicalModel:
         return self.known.replace(**self._parts(arguments))
 
     def given(
-        self, values: Values, count: int, known: StateSpaceModel | None = None
+        self, values: Values, count: int | None = None, known: StateSpaceModel | None = None
     ) -> StateSpaceModel:
-        """Return a batch of ``count`` models, one for each of the values ``[count, ...]``."""
+        """Return a batch of models, which acts on states ``[count, members, p]``.
+
+        Args:
+            values: of each parameter, ``[count, ...]``.
+            count: needed only if the model has no parameters.
+            known: has the other parts, if they are not this model's own.
+        """
+        self.require_names(values, "the values", complete=True)
+        count = len(next(iter(values.values()))) if count is None else count
         known = self.known if known is None else known
         parts = self._parts(self._padded(values))
         mean = as_floating(parts.pop("initial_mean", self.known.initial_mean), "initial_mean")
