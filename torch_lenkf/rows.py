@@ -16,10 +16,16 @@ _CACHE_BYTES = 2**29
 
 
 class Rows:
-    """Serves batches of a `Dataset` or of a tuple of tensors, shaped as a DataLoader's are."""
+    """Serves batches of a `Dataset` or of a tuple of tensors, shaped as a DataLoader's are.
+
+    Attributes:
+        device: Where batches go. None leaves them where the data is.
+        dtype: What floating-point columns are converted to. None leaves them as they are.
+    """
 
     def __init__(self, data: Data, device: torch.device | None = None) -> None:
         self.device = device
+        self.dtype: torch.dtype | None = None
         self._dataset: Any = None
         self._tensors: Any = None
         if isinstance(data, Tensor):
@@ -42,7 +48,7 @@ class Rows:
             return tree_map_only(Tensor, lambda column: self._cut(column, index), self._tensors)
         numbers = range(self._count)[index] if isinstance(index, slice) else index.tolist()
         batch = default_collate([self._dataset[number] for number in numbers])
-        return tree_map_only(Tensor, lambda column: column.to(self.device), batch)
+        return tree_map_only(Tensor, self._convert, batch)
 
     def chunks(self, size: int) -> Iterator[tuple[Any, float]]:
         """All rows in order, as batches of at most `size`, each with its share of the data."""
@@ -52,8 +58,11 @@ class Rows:
 
     def _cut(self, column: Tensor, index: Tensor | slice) -> Tensor:
         if isinstance(index, slice):
-            return column.detach()[index].to(self.device)
-        return column.detach().index_select(0, index.to(column.device)).to(self.device)
+            return self._convert(column.detach()[index])
+        return self._convert(column.detach().index_select(0, index.to(column.device)))
+
+    def _convert(self, column: Tensor) -> Tensor:
+        return column.to(self.device, self.dtype if column.is_floating_point() else None)
 
     def _cache_if_small(self) -> None:
         leaves = tree_leaves(self.take(slice(0, 1)))

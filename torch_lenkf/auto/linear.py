@@ -1,0 +1,28 @@
+"""Linear layers that stay fast under `vmap`."""
+
+import torch
+from torch import Tensor, nn
+
+
+class _WeightFirstLinear(nn.Linear):
+    """`nn.Linear`, computed as the transpose of `weight @ inputs.T`.
+
+    Where all chains share the inputs, `vmap` makes one matrix product of this form. Of the usual
+    form it makes one for each chain, which is several times slower.
+    """
+
+    def forward(self, inputs: Tensor) -> Tensor:
+        if inputs.ndim != 2:
+            return super().forward(inputs)
+        outputs = torch.mm(self.weight, inputs.T)
+        return (outputs if self.bias is None else outputs + self.bias[:, None]).T
+
+
+def put_weights_first(model: nn.Module, enabled: bool) -> None:
+    """Switch a private model's linear layers to the fast form, or back.
+
+    The fast form's output is not contiguous, which a later `view` may refuse.
+    """
+    for layer in model.modules():
+        if type(layer) in (nn.Linear, _WeightFirstLinear):
+            layer.__class__ = _WeightFirstLinear if enabled else nn.Linear

@@ -1,0 +1,169 @@
+"""The search for the posterior's modes, and for signs that it is improper."""
+
+import math
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from torch_lenkf.auto.curvature import whiten
+from torch_lenkf.auto.lbfgs import minimise
+from torch_lenkf.auto.preconditioners import Dense
+from torch_lenkf.auto.target import Potential, Target
+from torch_lenkf.kernels.noise import NoiseStream
+
+_ROUNDS = 20
+_SEARCH_ROWS = 8192
+_OTHER_STARTS = 8
+# A mode with less than this share of the heaviest one's mass is ignored.
+_NEGLIGIBLE = 0.005
+
+
+@dataclass
+class Mode:
+    """A normal approximation around a point.
+
+    Attributes:
+        found: Whether the point is a local minimum of the potential.
+        flat: A coordinate that takes part in a direction without curvature, if there is one.
+    """
+
+    point: Tensor
+    potential: float
+    shape: Dense
+    found: bool = False
+    flat: int | None = None
+
+    @property
+    def log_mass(self) -> float:
+        """Laplace's estimate, up to a constant."""
+        return float(torch.linalg.slogdet(self.shape.axes).logabsdet) - self.potential
+
+    def holds(self, points: Tensor, widening: float = 1.0) -> Tensor:
+        """Say which points are nearer than a typical draw."""
+        return self.shape.measure(points - self.point).square().sum(1) < widening * len(self.point)
+
+
+def find_modes(target: Target, noise: NoiseStream) -> list[Mode]:
+    """The modes that matter, heaviest first. If none is found, a point to start from."""
+    first = _first_mode(target, noise)
+    modes = [first]
+    if first.flat is not None:
+        return modes
+    for point in _rivals(target, first, noise):
+        if not any(mode.found and mode.holds(point[None]) for mode in modes):
+            other = _climb(target, None, point, first.shape.axes)
+            if not any(mode.found and mode.holds(other.point[None]) for mode in modes):
+                modes.append(other)
+    found = sorted((mode for mode in modes if mode.found), key=lambda mode: -mode.log_mass)
+    least = found[0].log_mass + math.log(_NEGLIGIBLE) if found else 0
+    return [mode for mode in found if mode.log_mass > least] or [first]
+
+
+def pull_in(potential: Potential, points: Tensor, center: Tensor, ceiling: float) -> Tensor:
+    """Move the points towards `center` until their potential is below `ceiling`."""
+    points = points.clone()
+    rows = torch.arange(len(points), device=points.device)
+    for attempt in range(1, 16):
+        rows = rows[~(potential(points[rows])[0] < ceiling)]
+        if len(rows) == 0:
+            break
+        points[rows] = center + (points[rows] - center) / 2**attempt
+    return points
+
+
+def escape_route(target: Target, mode: Mode, shape: Dense) -> int | None:
+    """A coordinate of a ray along which the density hardly falls, if one is found."""
+    spread = shape.axes.norm(dim=0)
+    outward = mode.point / (mode.point / spread).abs().max().clamp(1e-30, 1)
+    rays = torch.cat([spread.diag(), shape.axes, outward[None]])
+    rays = torch.cat([rays, -rays])
+    rays = rays[rays.any(dim=1)]
+    # Even a Cauchy density falls by more than 8 over this distance.
+    rise = target.evaluate(mode.point + 100 * rays)[0] - mode.potential
+    if rise.min() > 4:
+        return None
+    return int((rays[rise.argmin()] / spread).abs().argmax())
+
+
+def _first_mode(target: Target, noise: NoiseStream) -> Mode:
+    index = target.subsample(_SEARCH_ROWS, noise.generator())
+    start = _tame_start(target, index)
+    identity = torch.eye(len(start)).to(start)
+    mode = _climb(target, index, start, identity)
+    if index is not None:
+        # A column that is rarely nonzero can leave the subsample without a mode.
+        begin = (mode.point, mode.shape.axes) if mode.found else (start, identity)
+        mode = _climb(target, None, *begin)
+    if mode.found or mode.flat is not None:
+        return mode
+    # The density has no peak, as in the neck of a funnel. Warm-up has to find the mass.
+    axes = whiten(target.evaluate, start, identity).axes
+    return Mode(start, float(target.evaluate(start[None])[0]), Dense(axes))
+
+
+def _tame_start(target: Target, index: Tensor | None) -> Tensor:
+    """The model's weights, shrunk if that helps: raw inputs make default weights overflow."""
+    start = target.start.to(target.dtype)
+    candidates = torch.stack([start * 0.1**power for power in range(10)])
+    values, _ = target.evaluate(candidates, index)
+    if not values.isfinite().any():
+        raise ValueError(
+            "the loss or the prior is not finite at the model's parameters: start them inside "
+            "the support, and look for NaN in the data"
+        )
+    return candidates[values.argmin()]
+
+
+def _climb(target: Target, index: Tensor | None, point: Tensor, axes: Tensor) -> Mode:
+    """Alternate L-BFGS with a new whitening, until neither changes much."""
+    potential = target.on(index)
+    mode = Mode(point, math.inf, Dense(axes))
+    for _ in range(_ROUNDS):
+        points, values = minimise(potential, mode.point[None], 30, mode.shape.covariance)
+        whitening = whiten(potential, points[0], mode.shape.axes)
+        stuck = mode.potential - float(values) < 0.01
+        mode = Mode(points[0], float(values), Dense(whitening.axes))
+        pull = mode.shape.contract(potential(points)[1]).square().sum()
+        # At a kink the gradient does not vanish, but stays of the size that draws have.
+        at_rest = pull < (4 * len(point) if stuck else 0.1)
+        if at_rest:
+            mode.flat = _flat_coordinate(whitening.axes, whitening.flat, target.start.dtype)
+            mode.found = whitening.settled and mode.flat is None
+        if mode.found or mode.flat is not None:
+            break
+    return mode
+
+
+def _flat_coordinate(axes: Tensor, flat: Tensor, stored: torch.dtype) -> int | None:
+    """Find a direction without curvature, or with too little for the model's precision."""
+    spread = axes.norm(dim=0)
+    if len(flat):
+        return int((flat[0] / spread).abs().argmax())
+    _, widths, directions = torch.linalg.svd(axes / spread)
+    if widths[-1] > (1e-11 if stored == torch.float64 else 1e-7):
+        return None
+    return int(directions[-1].abs().argmax())
+
+
+def _rivals(target: Target, mode: Mode, noise: NoiseStream) -> Tensor:
+    """Descend from scattered starts, and give the ends that may lie at another mode."""
+    reach = 2 * mode.point.abs().clamp(min=1)
+    offsets = reach * noise.normal((_OTHER_STARTS // 2, len(reach)), reach)
+    points = torch.cat([mode.point + offsets, mode.point - offsets, -mode.point[None]])
+    subsample = target.subsample(_SEARCH_ROWS // 4, noise.generator())
+    points = pull_in(target.on(subsample), points, mode.point, mode.potential + 1e6 * target.size)
+    for index in [None] if subsample is None else [subsample, None]:
+        widening = 1 if index is None else target.size / len(index)
+        # A subsample has a mode of its own, so the known one descends along with the rest.
+        points = torch.cat([mode.point[None], points])
+        points, values = minimise(
+            target.on(index), points, 60, mode.shape.covariance, 0.01 * widening
+        )
+        known = Mode(points[0], float(values[0]), mode.shape)
+        hopeful = values < known.potential + widening * (20 + 2 * len(reach))
+        kept = hopeful & ~known.holds(points, widening) if mode.found else values.isfinite()
+        points = points[kept][values[kept].argsort()]
+        if len(points) == 0:
+            break
+    return points

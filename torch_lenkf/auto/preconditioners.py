@@ -1,0 +1,125 @@
+"""Linear changes of coordinates in which the posterior is closer to a standard normal.
+
+`expand` turns a move in the new coordinates into a move of the parameters, and `contract`, its
+transpose, turns the parameters' gradient into that of the new coordinates. Both take
+`[..., chains, parameters]`.
+"""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from torch_lenkf.auto.layout import Layout
+
+_IDLE_SHARE = 0.3
+
+
+class Preconditioner:
+    """The identity."""
+
+    def expand(self, move: Tensor) -> Tensor:
+        """The move of the parameters."""
+        return move
+
+    def contract(self, gradient: Tensor) -> Tensor:
+        """The gradient in the new coordinates."""
+        return gradient
+
+    def covariance(self, gradient: Tensor) -> Tensor:
+        """Multiply by the posterior covariance that these coordinates stand for."""
+        return self.expand(self.contract(gradient))
+
+
+@dataclass
+class Dense(Preconditioner):
+    """One full matrix for all chains. Its rows are the new axes."""
+
+    axes: Tensor
+
+    def expand(self, move: Tensor) -> Tensor:
+        """The move of the parameters."""
+        return move @ self.axes
+
+    def contract(self, gradient: Tensor) -> Tensor:
+        """The gradient in the new coordinates."""
+        return gradient @ self.axes.T
+
+    def measure(self, move: Tensor) -> Tensor:
+        """The inverse of `expand`, for `[count, parameters]`."""
+        scale = self.axes.norm(dim=0)
+        return torch.linalg.solve(self.axes / scale, move / scale, left=False)
+
+    def refit(self, points: Tensor, gradients: Tensor) -> tuple["Dense", float]:
+        """Fit `[draws, chains, parameters]`, and give the largest factor by which a scale changed.
+
+        The new covariance is the geometric mean of the draws' covariance and the inverse of
+        the gradients'. For a normal posterior that is exact however poorly the chains mix.
+        """
+        moves = self.measure((points - points.mean(0)).flatten(0, 1))
+        slopes = self.contract((gradients - gradients.mean(0)).flatten(0, 1))
+        # A few imagined draws from the present fit keep it in directions that were not seen.
+        present = 10 * torch.eye(len(self.axes)).to(self.axes)
+        root = torch.linalg.cholesky(slopes.T @ slopes + present)
+        sizes, rotation = torch.linalg.eigh(root.T @ (moves.T @ moves + present) @ root)
+        factor = rotation * sizes.clamp(min=1) ** 0.25
+        change = torch.linalg.solve_triangular(root.T, factor, upper=True).T
+        largest = torch.linalg.svdvals(change).log().abs().max().exp()
+        return Dense(change @ self.axes), float(largest)
+
+
+@dataclass
+class LowRank(Preconditioner):
+    """For each chain, a scale for every parameter and a shrinking of the stiffest directions.
+
+    Attributes:
+        scale: `[chains, parameters]`.
+        directions: `[chains, rank, parameters]`, orthonormal.
+        shrinkage: `[chains, rank]`: the share of a move that each direction takes away.
+    """
+
+    scale: Tensor
+    directions: Tensor
+    shrinkage: Tensor
+
+    @classmethod
+    def fit(cls, gradients: Tensor, layout: Layout) -> "LowRank":
+        """Fit `[draws, chains, parameters]`: the gradients' covariance is the mean Hessian."""
+        scale = _diagonal_curvature(gradients, layout).rsqrt()
+        scaled = (gradients * scale).transpose(0, 1)
+        sizes, mixtures = torch.linalg.eigh((scaled @ scaled.mT).double())
+        rank = max(1, min(len(gradients) // 4, gradients.shape[2] // 2))
+        # Below this the directions are rounding errors.
+        sizes = sizes.clamp(min=1e-5 * sizes[:, -1:] + 1e-30)[:, -rank:].to(scale)
+        mixtures = mixtures[:, :, -rank:].to(scale) * sizes[:, None].rsqrt()
+        level = sizes[:, :1]
+        return cls(
+            scale * (len(gradients) / level).sqrt(),
+            mixtures.mT @ scaled,
+            1 - (level / sizes).sqrt(),
+        )
+
+    def expand(self, move: Tensor) -> Tensor:
+        """The move of the parameters."""
+        return self.scale * self._shrink(move)
+
+    def contract(self, gradient: Tensor) -> Tensor:
+        """The gradient in the new coordinates."""
+        return self._shrink(self.scale * gradient)
+
+    def _shrink(self, vectors: Tensor) -> Tensor:
+        rows = vectors.unsqueeze(-2)
+        along = (rows @ self.directions.mT) * self.shrinkage.unsqueeze(-2)
+        return (rows - along @ self.directions).squeeze(-2)
+
+
+def _diagonal_curvature(gradients: Tensor, layout: Layout) -> Tensor:
+    curvature = gradients.square().mean(0)
+    for block in layout.unflatten(curvature).values():
+        # A hidden unit that is idle now may wake later, and is then as stiff as its peers.
+        if block.ndim > 1 and block.numel() > 0:
+            peers = block if block.shape[1] > 1 else block.flatten(1).unsqueeze(-1)
+            peers.clamp_(min=_IDLE_SHARE * peers.median(1, keepdim=True).values)
+    # A parameter with no gradient at all gets the scale of the others.
+    typical = curvature.mean(1, keepdim=True).clamp(min=1e-30)
+    return curvature.where(curvature > 0, typical)

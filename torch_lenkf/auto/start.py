@@ -1,0 +1,113 @@
+"""Where the chains start, how they will adapt, and what the search for a mode has shown."""
+
+from dataclasses import dataclass, field
+
+import torch
+from torch import Tensor, nn
+
+from torch_lenkf.auto.chains import Chains
+from torch_lenkf.auto.lbfgs import minimise
+from torch_lenkf.auto.modes import Mode, escape_route, find_modes, pull_in
+from torch_lenkf.auto.networks import has_hidden_layer, unbounded_weight
+from torch_lenkf.auto.target import Target
+from torch_lenkf.auto.warmup import DenseWarmup, LowRankWarmup, Warmup
+from torch_lenkf.ensemble.starts import stack_starts
+from torch_lenkf.kernels.noise import NoiseStream
+
+DENSE_PARAMETERS = 3000
+# Chains start this much wider than the normal approximation, so that R-hat has work to do.
+_DISPERSION = 1.3
+_DESCENT_ROWS = 4096
+
+
+@dataclass
+class Start:
+    """Chains that are ready to warm up.
+
+    Attributes:
+        identified: Whether the parameters themselves can be expected to mix.
+        modes: Those that were found; none were sought for a network or a large model.
+    """
+
+    warmup: Warmup
+    identified: bool
+    modes: list[Mode] = field(default_factory=list)
+
+    def improper_parameter(self) -> str | None:
+        """After warm-up, the name of a parameter that nothing keeps finite, if one is found."""
+        target = self.warmup.chains.target
+        if not isinstance(self.warmup, DenseWarmup):
+            return unbounded_weight(target, self.warmup.chains.noise)
+        coordinate = self.modes[0].flat
+        if coordinate is None:
+            coordinate = escape_route(target, self.modes[0], self.warmup.shape)
+        return None if coordinate is None else target.layout.label(coordinate)
+
+
+def start_chains(
+    model: nn.Module,
+    target: Target,
+    noise: NoiseStream,
+    *,
+    chains: int | None,
+    tolerance: float,
+    batch_size: int | None = None,
+    identified: bool | None = None,
+) -> Start:
+    """Find the posterior's bulk, and scatter chains over it."""
+    target.require_valid_data()
+    if identified is None:
+        identified = not has_hidden_layer(target)
+    if not identified or len(target.start) > DENSE_PARAMETERS:
+        points = _descend_apart(model, target, chains or 4, noise, identified)
+        return Start(
+            LowRankWarmup(Chains(target, points, noise), tolerance, batch_size), identified
+        )
+
+    precise = target.in_precision(torch.float64)
+    modes = find_modes(precise, noise)
+    points = _scatter(precise, modes, chains or (16 if target.vectorized else 8), noise)
+    if not _is_precise_enough(target, precise, points, modes[0]):
+        target = precise
+    state = Chains(target, points, noise)
+    warmup = DenseWarmup(state, tolerance, batch_size, modes[0].point, modes[0].shape)
+    return Start(warmup, identified, modes)
+
+
+def _scatter(target: Target, modes: list[Mode], count: int, noise: NoiseStream) -> Tensor:
+    """Draw from the normal approximations, giving each mode its turn."""
+    width = len(target.start)
+    points = modes[0].point.new_empty(count, width)
+    for first, mode in enumerate(modes[:count]):
+        mine = points[first :: len(modes)]
+        offsets = mode.shape.expand(_DISPERSION * noise.normal(mine.shape, mine))
+        ceiling = mode.potential + 20 + 2 * width
+        mine.copy_(pull_in(target.evaluate, mode.point + offsets, mode.point, ceiling))
+    return points
+
+
+def _is_precise_enough(target: Target, precise: Target, points: Tensor, mode: Mode) -> bool:
+    """Say whether rounding errors in the gradient are far below its size at a typical draw."""
+    if target is precise:
+        return True
+    error = target.evaluate(points[:4])[1] - precise.evaluate(points[:4])[1]
+    return bool(mode.shape.contract(error).abs().max() < 0.003)
+
+
+def _descend_apart(
+    model: nn.Module, target: Target, count: int, noise: NoiseStream, identified: bool
+) -> Tensor:
+    """Draw each chain's weights anew, and move them downhill."""
+    drawn = target.layout.flatten(stack_starts([model], count, None, noise))
+    starts = target.supports.release(drawn).to(target.dtype)
+    potential = target.on(
+        None if identified else target.subsample(_DESCENT_ROWS, noise.generator())
+    )
+    # A network is not led all the way: its mode fits the noise, and holds little mass.
+    points, values = minimise(potential, starts, 300 if identified else 100)
+    if not values.isfinite().any():
+        raise ValueError(
+            "the loss or the prior is not finite at the model's parameters: start them inside "
+            "the support, and look for NaN in the data"
+        )
+    return points.where(values.isfinite()[:, None], points[values.argmin()])

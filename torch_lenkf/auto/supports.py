@@ -1,0 +1,67 @@
+"""Free coordinates for parameters whose prior has bounds."""
+
+from collections.abc import Mapping
+
+import torch
+from torch import Tensor
+from torch.distributions import Transform, biject_to, constraints
+
+from torch_lenkf.auto.layout import Layout
+from torch_lenkf.priors import Prior
+
+
+class Supports:
+    """Maps the real line onto each bounded parameter's range, by `exp` or the logistic function.
+
+    In the free coordinates no mode lies on an edge, and no step can cross one.
+    """
+
+    def __init__(self, layout: Layout, priors: Mapping[str, Prior]) -> None:
+        self._layout = layout
+        transforms = {name: _transform(prior) for name, prior in priors.items()}
+        self._transforms = {name: each for name, each in transforms.items() if each is not None}
+
+    def __bool__(self) -> bool:
+        return bool(self._transforms)
+
+    def constrain(self, points: Tensor) -> Tensor:
+        """The parameters' own values at free points."""
+        if not self:
+            return points
+        state = self._layout.unflatten(points)
+        state.update({name: transform(state[name]) for name, transform in self._transforms.items()})
+        return self._layout.flatten(state)
+
+    def release(self, values: Tensor) -> Tensor:
+        """The inverse of `constrain`. A value that is not inside its range goes to zero."""
+        state = self._layout.unflatten(values)
+        for name, transform in self._transforms.items():
+            inside = transform.codomain.check(state[name])
+            state[name] = transform.inv(state[name]).nan_to_num(0, 0, 0) * inside
+        return self._layout.flatten(state)
+
+    @torch.enable_grad()
+    def pull_back(
+        self, points: Tensor, potential: Tensor, gradient: Tensor
+    ) -> tuple[Tensor, Tensor]:
+        """Turn the potential and gradient of the parameters into those of the free `points`."""
+        points = points.detach().requires_grad_()
+        values = self.constrain(points)
+        free, bounded = self._layout.unflatten(points), self._layout.unflatten(values)
+        log_jacobian = points.new_zeros(len(points))
+        for name, transform in self._transforms.items():
+            terms = transform.log_abs_det_jacobian(free[name], bounded[name])
+            log_jacobian = log_jacobian + terms.reshape(len(points), -1).sum(1)
+        (pulled,) = torch.autograd.grad((values * gradient).sum() - log_jacobian.sum(), points)
+        return potential - log_jacobian.detach(), pulled
+
+
+def _transform(prior: Prior) -> Transform | None:
+    lower, upper = (
+        None if end is None or torch.as_tensor(end).isinf().all() else end for end in prior.bounds
+    )
+    if lower is None:
+        return None if upper is None else biject_to(constraints.less_than(upper))
+    if upper is None:
+        return biject_to(constraints.greater_than(lower))
+    return biject_to(constraints.interval(lower, upper))

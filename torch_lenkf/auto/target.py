@@ -1,0 +1,262 @@
+"""A user's model, loss, data and prior as one function of flat parameter vectors."""
+
+import copy
+import math
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+from torch.utils._pytree import tree_leaves
+
+from torch_lenkf.auto.layout import Layout
+from torch_lenkf.auto.linear import put_weights_first
+from torch_lenkf.auto.supports import Supports
+from torch_lenkf.ensemble.copies import copy_of
+from torch_lenkf.ensemble.inspection import suits_vmap
+from torch_lenkf.ensemble.slots import Slots, State
+from torch_lenkf.ensemble.starts import values_of
+from torch_lenkf.posterior.models import select_names
+from torch_lenkf.priors import Prior, as_prior
+from torch_lenkf.rows import Data, Loss, Rows, require_model_and_loss, require_scalar_loss
+
+Potential = Callable[[Tensor], tuple[Tensor, Tensor]]
+
+# Bounds on the work of one call of the loss, which keep activations small.
+_ROWS_TIMES_PARAMETERS = 2**23
+_ROWS_TIMES_POINTS = 2**17
+_POINTS_TIMES_PARAMETERS = 2**22
+# How `torch.distributions` and matrix factorisations refuse a parameter value.
+_OUTSIDE_SUPPORT = (ValueError, torch.linalg.LinAlgError)
+
+
+class Target:
+    """The potential `U = N * loss - log prior` and its gradient, at many points at once.
+
+    It works on a private copy of the model in evaluation mode, so that `U` is not random.
+
+    Attributes:
+        layout: Where each parameter lies in a point.
+        supports: Turns the free coordinates of a point into those of bounded parameters.
+        start: The model's own parameters, as a point.
+        size: The number of rows, N.
+        dtype: The precision in which the loss is computed. Points may have another.
+        vectorized: Whether the loss runs under `vmap`, or needs a call for each point.
+    """
+
+    def __init__(self, model: nn.Module, loss: Loss, data: Data, prior: Any) -> None:
+        require_model_and_loss(model, loss)
+        self._original = model
+        self.layout = Layout(model)
+        self._priors = _priors_by_name(prior, self.layout)
+        self.supports = Supports(self.layout, self._priors)
+        self.start = self.supports.release(self.layout.flatten(values_of(model)))
+        self.loss = loss
+        self.rows = Rows(data, self.start.device)
+        self.size = len(self.rows)
+        self.chunk_size = min(max(_ROWS_TIMES_PARAMETERS // len(self.start), 128), 4096)
+        self._adopt(torch.promote_types(self.start.dtype, torch.float32))
+
+    def in_precision(self, dtype: torch.dtype) -> "Target":
+        """The same target computed in `dtype`, or this one if the loss cannot run so."""
+        if dtype == self.dtype:
+            return self
+        other = copy.copy(self)
+        other.rows = copy.copy(self.rows)
+        try:
+            other._adopt(dtype)
+        except (RuntimeError, TypeError):
+            return self
+        return other
+
+    def evaluate(self, points: Tensor, index: Tensor | None = None) -> tuple[Tensor, Tensor]:
+        """`U` and its gradient at `[count, parameters]`; estimated from the rows `index`, if given.
+
+        Where the model is undefined, `U` is infinite and the gradient NaN.
+        """
+        potential, gradient = self._evaluate_values(self.supports.constrain(points), index)
+        if self.supports:
+            potential, gradient = self.supports.pull_back(points, potential, gradient)
+        defined = (potential + gradient.sum(1)).isfinite()
+        if defined.all():
+            return potential, gradient
+        return potential.where(defined, math.inf), gradient.where(defined[:, None], math.nan)
+
+    def in_own_coordinates(self) -> "Target":
+        """The same target as a function of the parameters themselves, bounded or not."""
+        other = copy.copy(self)
+        other.start, other.supports = self.supports.constrain(self.start), Supports(self.layout, {})
+        return other
+
+    def as_stored(self, points: Tensor) -> State:
+        """The model's parameters at points, by name and in its own precision."""
+        return self.layout.as_stored(self.supports.constrain(points))
+
+    def on(self, index: Tensor | None) -> Potential:
+        """`evaluate` with the rows fixed."""
+        return lambda points: self.evaluate(points, index)
+
+    def subsample(self, count: int, generator: torch.Generator) -> Tensor | None:
+        """The index of `count` random rows, or None for all rows if there are hardly more."""
+        if self.size < 2 * count:
+            return None
+        return torch.randperm(self.size, generator=generator)[:count]
+
+    @torch.no_grad()
+    def row_losses(self, points: Tensor, index: Tensor) -> Tensor:
+        """The loss of single rows, `[points, rows]`, at points in the parameters' own values."""
+        groups = [
+            self.layout.unflatten(part.to(self.dtype)) for part in points.split(self._group_size(1))
+        ]
+        batches = [self.rows.take(row) for row in index.split(1)]
+        columns = [torch.cat([self._losses(state, batch) for state in groups]) for batch in batches]
+        return torch.stack(columns, dim=1)
+
+    @torch.enable_grad()
+    def trial_loss(self) -> Tensor:
+        """The loss of the first rows at the model's own parameters, with its graph."""
+        return self.loss(self._model, self._first_rows())
+
+    def require_valid_data(self) -> None:
+        """Let the loss raise what it has against any row, and refuse NaN in the data."""
+        for batch, _ in self.rows.chunks(self.chunk_size):
+            with torch.no_grad():
+                finite = self.loss(self._model, batch).isfinite()
+            if not finite and _holds_nan(batch):
+                raise ValueError("the data holds NaN or infinity: drop or fill those cells")
+
+    def _adopt(self, dtype: torch.dtype) -> None:
+        self.dtype = self.rows.dtype = dtype
+        state = values_of(self._original) | self.as_stored(self.start)
+        values = {
+            name: value.to(dtype if value.is_floating_point() else value.dtype, copy=True)
+            for name, value in state.items()
+        }
+        self._model = copy_of(self._original, values).eval()
+        self._slots = Slots(self._model)
+        value = self.trial_loss()
+        require_scalar_loss(value)
+        trained = [self._slots.get(name) for name in self.layout.shapes]
+        used = value.requires_grad and torch.autograd.grad(value, trained, allow_unused=True)
+        if not used or all(gradient is None for gradient in used):
+            raise ValueError(
+                "loss(model, batch) does not depend on the model that it is given: "
+                "use its first argument, and do not detach the result"
+            )
+        pair = {name: torch.stack([values[name]] * 2) for name in self.layout.shapes}
+        self.vectorized = suits_vmap(self._model) and self._prepare_vmap(pair)
+
+    def _prepare_vmap(self, state: State) -> bool:
+        """Find the fastest form of the model that runs under `vmap`, if any does."""
+        for fast in (True, False):
+            put_weights_first(self._model, fast)
+            if self._mapped_losses(state, self._first_rows()) is not None:
+                return True
+        return False
+
+    def _first_rows(self) -> Any:
+        return self.rows.take(slice(0, 32))
+
+    def _group_size(self, rows: int) -> int:
+        return max(1, min(_ROWS_TIMES_POINTS // rows, _POINTS_TIMES_PARAMETERS // len(self.start)))
+
+    def _evaluate_values(self, points: Tensor, index: Tensor | None) -> tuple[Tensor, Tensor]:
+        count = self.size if index is None else len(index)
+        group = self._group_size(min(count, self.chunk_size))
+        potential, gradient = self._prior_part(points)
+        for first in range(0, count, self.chunk_size):
+            rows = slice(first, min(first + self.chunk_size, count))
+            batch = self.rows.take(rows if index is None else index[rows])
+            weight = self.size * (rows.stop - rows.start) / count
+            for low in range(0, len(points), group):
+                part = slice(low, low + group)
+                losses, slopes = self._loss_and_gradient(points[part], batch)
+                potential[part].add_(losses, alpha=weight)
+                gradient[part].add_(slopes, alpha=weight)
+        return potential, gradient
+
+    def _prior_part(self, points: Tensor) -> tuple[Tensor, Tensor]:
+        potential = points.new_zeros(len(points))
+        gradient = torch.zeros_like(points)
+        values, slopes = self.layout.unflatten(points), self.layout.unflatten(gradient)
+        for name, prior in self._priors.items():
+            inside = _inside(prior, values[name])
+            value = (
+                values[name]
+                if inside is None
+                else values[name].where(inside, self._slots.get(name).detach())
+            )
+            log_prob = prior.log_prob(value)
+            if inside is not None:
+                log_prob = log_prob.where(inside, -math.inf)
+            potential -= log_prob.reshape(len(points), -1).sum(1)
+            slopes[name].copy_(prior.pull(value))
+        return potential, gradient
+
+    @torch.enable_grad()
+    def _loss_and_gradient(self, points: Tensor, batch: Any) -> tuple[Tensor, Tensor]:
+        leaf = points.detach().to(self.dtype).requires_grad_()
+        losses = self._losses(self.layout.unflatten(leaf), batch)
+        if not losses.requires_grad:
+            return losses, torch.zeros_like(leaf)
+        return losses.detach(), torch.autograd.grad(losses.sum(), leaf)[0]
+
+    def _losses(self, state: State, batch: Any) -> Tensor:
+        losses = self._mapped_losses(state, batch) if self.vectorized else None
+        if losses is not None:
+            return losses
+        members = zip(*(stack.unbind() for stack in state.values()), strict=True)
+        return torch.stack(
+            [self._loss_or_nan(dict(zip(state, values, strict=True)), batch) for values in members]
+        )
+
+    def _mapped_losses(self, state: State, batch: Any) -> Tensor | None:
+        def member_loss(*values: Tensor) -> Tensor:
+            return self._loss(dict(zip(state, values, strict=True)), batch)
+
+        try:
+            return torch.vmap(member_loss)(*state.values())
+        except Exception:
+            # Whether vmap or the loss is at fault, the plain loop will tell.
+            return None
+
+    def _loss_or_nan(self, state: State, batch: Any) -> Tensor:
+        try:
+            return self._loss(state, batch)
+        except _OUTSIDE_SUPPORT:
+            return self.start.new_full((), math.nan, dtype=self.dtype)
+
+    def _loss(self, state: State, batch: Any) -> Tensor:
+        with self._slots.holding(state):
+            return self.loss(self._model, batch).reshape(())
+
+
+def _priors_by_name(prior: Any, layout: Layout) -> dict[str, Any]:
+    if not isinstance(prior, Mapping):
+        prior = dict.fromkeys(layout.shapes, prior)
+    priors = {}
+    # The shorter name goes first, so that "layer.bias" overrides "layer".
+    for key in sorted(prior, key=len):
+        try:
+            names = select_names(key, layout.shapes, {})
+        except KeyError as error:
+            raise ValueError(f"in prior, {error.args[0]}") from None
+        priors.update(dict.fromkeys(names, prior[key]))
+    return {name: as_prior(chosen) for name, chosen in priors.items() if chosen is not None}
+
+
+def _inside(prior: Prior, values: Tensor) -> Tensor | None:
+    """Where `torch.distributions` would accept the values, if that is not everywhere."""
+    lower, upper = prior.bounds
+    inside = values.isfinite()
+    if lower is not None:
+        inside &= values > lower
+    if upper is not None:
+        inside &= values < upper
+    return None if inside.all() else inside
+
+
+def _holds_nan(batch: Any) -> bool:
+    return any(
+        isinstance(leaf, Tensor) and not leaf.isfinite().all() for leaf in tree_leaves(batch)
+    )

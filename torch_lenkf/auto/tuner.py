@@ -1,0 +1,132 @@
+"""The step size of a sampler in your own loop."""
+
+from dataclasses import dataclass, field
+from functools import partial
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from torch_lenkf.auto.bias import kinetic_bias, langevin_bias, largest_step
+from torch_lenkf.auto.curvature import largest_curvature
+from torch_lenkf.auto.gradients import Anchors, noise_share, row_noise
+from torch_lenkf.auto.preconditioners import Preconditioner
+from torch_lenkf.auto.start import Start, start_chains
+from torch_lenkf.auto.target import Target
+from torch_lenkf.errors import require_count, require_fraction
+from torch_lenkf.kernels.noise import NoiseStream
+from torch_lenkf.rows import Data, Loss
+
+_NETWORK_WARMUP = 600
+_POINTS = 16
+
+
+@dataclass(frozen=True)
+class StepSize:
+    """What `tune_step_size` found.
+
+    Attributes:
+        lr: The learning rate to give the sampler.
+        bias: The relative excess variance predicted at `lr`, in the worst direction.
+        curvature: The largest eigenvalue of the Hessian of `loss - log prior / N`.
+        noise: The largest eigenvalue of the covariance of one batch's gradient of the loss.
+        start: Parameters in the posterior's bulk, where `lr` holds and where an anchor belongs:
+            `model.load_state_dict(start, strict=False)`.
+    """
+
+    lr: float
+    bias: float
+    curvature: float
+    noise: float
+    start: dict[str, Tensor] = field(repr=False)
+
+
+def tune_step_size(
+    model: nn.Module,
+    loss: Loss,
+    data: Data,
+    prior: Any = None,
+    seed: int | None = None,
+    *,
+    batch_size: int,
+    momentum: float | None = None,
+    control_variates: bool = False,
+    tolerance: float = 0.05,
+    warmup: int | None = None,
+) -> StepSize:
+    """Find the largest `lr` whose predicted bias is within `tolerance`, at temperature 1.
+
+    A copy of the model warms up as in `sample`. At its draws the curvature `c` and the
+    minibatch noise `v` are measured, each in the direction where it is largest. For a normal
+    posterior and N rows, the relative excess variance is then at most::
+
+        SGLD:   (1 + lr N v / 2) / (1 - lr c / 2) - 1
+        SGHMC:  lr N v (1 + momentum) / (4 (1 - momentum) (1 - lr c / 4))
+
+    Args:
+        model: As for `sample`, and so are `loss`, `data`, `prior` and `seed`.
+        batch_size: The batch size of your loop.
+        momentum: That of `SGHMC`. None tunes `SGLD`.
+        control_variates: Whether your loop uses `ControlVariates` anchored at the result's
+            `start`.
+        tolerance: The relative excess variance to allow.
+        warmup: The number of warm-up steps. By default it is chosen.
+
+    Example:
+        >>> data = (torch.randn(200, 2), torch.randn(200, 1))
+        >>> def loss(model, batch):
+        ...     return (model(batch[0]) - batch[1]).square().mean() / 2
+        >>> round(tune_step_size(nn.Linear(2, 1), loss, data, batch_size=20).bias, 3)
+        0.05
+    """
+    require_count("batch_size", batch_size)
+    require_fraction("tolerance", tolerance)
+    if momentum is not None:
+        require_fraction("momentum", momentum, zero=True)
+    if warmup is not None:
+        require_count("warmup", warmup)
+    stream = NoiseStream(seed)
+    start = start_chains(
+        model, Target(model, loss, data, prior), stream, chains=None, tolerance=0.03
+    )
+    start.warmup.run(warmup or (None if start.modes else _NETWORK_WARMUP))
+    if (name := start.improper_parameter()) is not None:
+        raise ValueError(
+            f"the posterior seems improper, so no step size is right: {name} needs a prior"
+        )
+
+    # The user's sampler moves the parameters themselves, with no preconditioner.
+    free, identity = start.warmup.chains.target, Preconditioner()
+    center, points = map(free.supports.constrain, _typical_points(start))
+    target = free.in_own_coordinates()
+    potential = target.on(target.subsample(16384, stream.generator()))
+    curvature = float(largest_curvature(potential, points, identity, stream, iterations=20).mean())
+    anchors = Anchors(target, center[None]) if control_variates else None
+    noise = noise_share(min(batch_size, target.size), target.size)
+    noise *= row_noise(target, points, anchors, identity, stream, pooled=True, repeats=8)
+
+    lr, bias = _largest_lr(curvature, noise, momentum, tolerance)
+    size = target.size
+    return StepSize(size * lr, bias, curvature / size, noise / size**2, target.as_stored(center))
+
+
+def _typical_points(start: Start) -> tuple[Tensor, Tensor]:
+    """A centre, and draws around it. They come from one chain, since others may be elsewhere."""
+    trace = start.warmup.trace[:, 0]
+    points = trace[torch.linspace(0, len(trace) - 1, _POINTS).long()]
+    found = bool(start.modes) and start.modes[0].found
+    return start.modes[0].point if found else trace[-1], points
+
+
+def _largest_lr(
+    curvature: float, noise: float, momentum: float | None, tolerance: float
+) -> tuple[float, float]:
+    """The learning rate for the potential, which is N times the loss, and its bias."""
+    if momentum is None:
+        bias = partial(langevin_bias, curvature=curvature, noise=noise)
+        step = largest_step(bias, tolerance, limit=1 / curvature)
+        return step, bias(step)
+    bias = partial(kinetic_bias, momentum=momentum, curvature=curvature, noise=noise)
+    # Half of the longest stable step leaves room for curvature that varies.
+    step = largest_step(bias, tolerance, limit=curvature**-0.5)
+    return step**2, bias(step)

@@ -1,0 +1,71 @@
+"""Whether a run can be trusted, and what to change if not."""
+
+import math
+from dataclasses import asdict, dataclass, field
+from typing import Any
+
+from torch_lenkf.errors import require_version
+from torch_lenkf.posterior import Posterior
+
+_FORMAT_VERSION = 1
+_FIGURES = ("r_hat", "ess", "bias")
+
+
+@dataclass(frozen=True)
+class Verdict:
+    """The judgement of `sample` on its own run. `str()` gives it in a few lines.
+
+    Attributes:
+        r_hat: The largest rank-normalised split R-hat. NaN if there are too few draws.
+        ess: The smallest effective sample size, of bulk and tails.
+        bias: The estimated relative error of the variance, in the direction where it is
+            largest, that the step size and the minibatches cause. More draws do not reduce it.
+        judged_on: `"parameters"`, or `"predictions"` for a network. `r_hat` and `ess` are then
+            those of the predictive densities of 32 rows, the worst tenth left out.
+        problems: What to change, by cause: `"interrupted"`, `"improper"`, `"separated_modes"`,
+            `"too_short"`, `"divergent"` or `"biased"`.
+    """
+
+    r_hat: float
+    ess: float
+    bias: float
+    judged_on: str
+    problems: dict[str, str] = field(default_factory=dict)
+
+    @property
+    def ok(self) -> bool:
+        """Whether no problem was found."""
+        return not self.problems
+
+    @property
+    def interrupted(self) -> bool:
+        """Whether Ctrl-C ended the run."""
+        return "interrupted" in self.problems
+
+    @classmethod
+    def of(cls, posterior: Posterior) -> "Verdict":
+        """The verdict on a result of `sample`, also after saving and loading."""
+        if "verdict" not in posterior.info:
+            raise ValueError(
+                "this posterior has no verdict, since it is not a finished run of tl.sample: "
+                "posterior.summary() gives R-hat and effective sample sizes for any draws"
+            )
+        stored = posterior.info["verdict"]
+        require_version("verdict", stored.get("version"), _FORMAT_VERSION)
+        r_hat, ess, bias = (math.nan if stored[name] is None else stored[name] for name in _FIGURES)
+        return cls(r_hat, ess, bias, stored["judged_on"], dict(stored["problems"]))
+
+    def __str__(self) -> str:
+        figures = (
+            f"R-hat {self.r_hat:.3f} and ESS {self.ess:.0f} on the {self.judged_on}, "
+            f"estimated bias {self.bias:.1%}."
+        )
+        opening = "No problem found:" if self.ok else "Do not rely on these draws yet:"
+        return "\n- ".join([f"{opening} {figures}", *self.problems.values()])
+
+
+def stored_form(verdict: Verdict) -> dict[str, Any]:
+    """What `Verdict.of` reads. JSON has no NaN, so a missing figure is None."""
+    fields = asdict(verdict)
+    fields.update({name: None for name in _FIGURES if not math.isfinite(fields[name])})
+    return {"version": _FORMAT_VERSION, **fields}

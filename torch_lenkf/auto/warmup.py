@@ -1,0 +1,220 @@
+"""Warm-up: windows of steps, after each of which the preconditioner and the pace are refitted."""
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterator
+
+import torch
+from torch import Tensor
+
+from torch_lenkf.auto.chains import Chains
+from torch_lenkf.auto.curvature import largest_curvature
+from torch_lenkf.auto.gradients import Anchors, Gradients, row_noise
+from torch_lenkf.auto.pace import Terrain
+from torch_lenkf.auto.preconditioners import Dense, LowRank, Preconditioner
+
+_TRACE_ELEMENTS = 2**25
+_CURVATURE_ROWS = 8192
+
+
+class Warmup(ABC):
+    """What the two ways to adapt share.
+
+    Attributes:
+        trace: Points from the latest window, `[kept, chains, parameters]`.
+    """
+
+    kept: int
+
+    def __init__(self, chains: Chains, tolerance: float, batch_size: int | None) -> None:
+        self.chains = chains
+        self.tolerance = tolerance
+        self.trace = chains.points[None]
+        self._caution = 1.0
+        size = chains.target.size
+        if batch_size is None:
+            self.batch_sizes = self._default_batch_sizes(size)
+        else:
+            self.batch_sizes = range(min(batch_size, size), min(batch_size, size) + 1)
+
+    def run(self, steps: int | None, tick: Callable[[], object] = lambda: None) -> None:
+        """Adapt for `steps` steps, or for as long as seems needed, and leave the chains frozen."""
+        self._begin()
+        for length in self._windows() if steps is None else _doubling(steps, first=20):
+            points, gradients = self._run_window(length, tick)
+            self.trace = points
+            self._heed_rejections()
+            self._adapt(points, gradients)
+
+    @property
+    @abstractmethod
+    def thinning(self) -> int:
+        """The number of steps between draws."""
+
+    @abstractmethod
+    def _default_batch_sizes(self, size: int) -> range: ...
+
+    @abstractmethod
+    def _begin(self) -> None: ...
+
+    @abstractmethod
+    def _windows(self) -> Iterator[int]: ...
+
+    @abstractmethod
+    def _adapt(self, points: Tensor, gradients: Tensor) -> None: ...
+
+    def _run_window(self, length: int, tick: Callable[[], object]) -> tuple[Tensor, Tensor]:
+        kept = min(max(_TRACE_ELEMENTS // self.chains.points.numel(), 8), self.kept)
+        stride = math.ceil(length / kept)
+        points, gradients = [], []
+        for remaining in reversed(range(length)):
+            self.chains.step()
+            tick()
+            if remaining % stride == 0:
+                points.append(self.chains.points)
+                gradients.append(self.chains.gradient)
+        return torch.stack(points), torch.stack(gradients)
+
+    def _heed_rejections(self) -> None:
+        """Shorten the step if the chains met places that the curvature did not foretell."""
+        chains = self.chains
+        if chains.share(chains.divergent) > 5e-4 or chains.share(chains.blocked) > 0.1:
+            self._caution *= 0.7
+        elif chains.divergent == 0:
+            self._caution = min(1.0, 1.15 * self._caution)
+
+    def _curvature(self, preconditioner: Preconditioner, iterations: int) -> Tensor:
+        """For each chain, the curvature that its step has to respect."""
+        chains = self.chains
+        rows = max(_CURVATURE_ROWS, 4 * chains.pace.batch_size)
+        potential = chains.target.on(chains.target.subsample(rows, chains.noise.generator()))
+        found = largest_curvature(
+            potential, chains.points, preconditioner, chains.noise, iterations
+        )
+        # A chain far up a slope needs a short step however straight that slope is.
+        pull = preconditioner.contract(chains.gradient).square().sum(1)
+        return found.maximum(pull / (20 + chains.points.shape[1])) / self._caution**2
+
+    def _row_noise(
+        self, preconditioner: Preconditioner, anchors: Anchors | None, pooled: bool
+    ) -> float:
+        chains = self.chains
+        if self.batch_sizes[0] == chains.target.size:
+            return 0.0
+        return row_noise(
+            chains.target, chains.points, anchors, preconditioner, chains.noise, pooled
+        )
+
+
+class DenseWarmup(Warmup):
+    """Fits one full matrix for all chains, starting from the curvature at the mode."""
+
+    kept = 200
+
+    def __init__(
+        self, chains: Chains, tolerance: float, batch_size: int | None, center: Tensor, shape: Dense
+    ) -> None:
+        super().__init__(chains, tolerance, batch_size)
+        self.center, self.shape = center, shape
+        self._settled = False
+        self._earlier_curvature = 1.0
+
+    @property
+    def thinning(self) -> int:
+        """About one unit of time, in which a normal posterior's chain turns by a radian."""
+        return min(max(round(1 / self.chains.pace.step), 1), 20)
+
+    def _default_batch_sizes(self, size: int) -> range:
+        if size <= 4096:
+            return range(size, size + 1)
+        return range(1, size + 1 if size <= 10_000 else size // 2 + 1)
+
+    def _begin(self) -> None:
+        self._set_pace()
+
+    def _windows(self) -> Iterator[int]:
+        for duration in (10, 10, 20, 20, 40, 40, 80, 80, 160):
+            yield duration * self.thinning
+            if self._settled:
+                return
+
+    def _adapt(self, points: Tensor, gradients: Tensor) -> None:
+        self.shape, change = self.shape.refit(points, gradients)
+        center = points.mean((0, 1))
+        shift = self.shape.measure((center - self.center)[None]).square().mean().sqrt()
+        self._settled = change < 1.25 and float(shift) < 0.3 and self.chains.divergent == 0
+        self.center = center
+        self._set_pace()
+
+    def _set_pace(self) -> None:
+        chains = self.chains
+        latest = float(self._curvature(self.shape, iterations=4).max())
+        # One look at each chain may miss the narrow places, so the look before counts too.
+        curvature = max(latest, math.sqrt(latest * self._earlier_curvature), 1.0)
+        self._earlier_curvature = latest
+        anchors = None
+        if self.batch_sizes[0] < chains.target.size:
+            anchors = Anchors(chains.target, self.center[None])
+        noise = self._row_noise(self.shape, anchors, pooled=True)
+        terrain = Terrain(curvature, noise, friction=1.0, size=chains.target.size)
+        pace = terrain.pace(self.tolerance, self.batch_sizes)
+        gradients = Gradients(chains.target, pace.batch_size, chains.noise, anchors)
+        chains.configure(self.shape, pace, gradients)
+
+
+class LowRankWarmup(Warmup):
+    """Fits each chain on its own, since the chains of a network sit at unrelated weights."""
+
+    kept = 128
+    friction = 0.02
+    total = 3000
+
+    @property
+    def thinning(self) -> int:
+        """A fixed number: no step size makes a network's draws independent."""
+        return 20
+
+    def _default_batch_sizes(self, size: int) -> range:
+        return range(size, size + 1) if size <= 10_000 else range(1, 2049)
+
+    def _begin(self) -> None:
+        chains = self.chains
+        # The gradients of single batches scatter as the curvature does.
+        count = min(32, chains.target.size)
+        order = torch.randperm(chains.target.size, generator=chains.noise.generator())
+        batches = order[:_CURVATURE_ROWS].tensor_split(count)
+        gradients = torch.stack(
+            [chains.target.evaluate(chains.points, rows)[1] for rows in batches]
+        )
+        self._adapt(chains.points[None], gradients / math.sqrt(count))
+
+    def _windows(self) -> Iterator[int]:
+        return _doubling(self.total, first=50)
+
+    def _adapt(self, points: Tensor, gradients: Tensor) -> None:
+        chains = self.chains
+        shape = LowRank.fit(gradients, chains.target.layout)
+        # All chains share one step size, so each gets coordinates of top curvature 1.
+        shape.scale = shape.scale * self._curvature(shape, iterations=12).rsqrt()[:, None]
+        anchors = None
+        if chains.steps and self.batch_sizes[0] < chains.target.size:
+            # Moving anchors lag by up to one pass over the data.
+            lag = len(points) * chains.target.size / chains.pace.batch_size / chains.steps
+            anchors = Anchors(chains.target, points[max(0, len(points) - 1 - math.ceil(lag))])
+        noise = self._row_noise(shape, anchors, pooled=False)
+        terrain = Terrain(1.0, noise, self.friction, chains.target.size)
+        # That noise grows with the step, so the step may only grow slowly.
+        longest = 1.5 * chains.pace.step if anchors else math.inf
+        pace = terrain.pace(self.tolerance, self.batch_sizes, longest)
+        chains.configure(shape, pace, Gradients(chains.target, pace.batch_size, chains.noise))
+
+
+def _doubling(steps: int, first: int) -> Iterator[int]:
+    """Windows that add up to `steps`: two of each length, and the last takes what is left."""
+    count = 0
+    while steps > 0:
+        length = first * 2 ** (count // 2)
+        length = steps if steps < 2 * length else length
+        yield length
+        steps -= length
+        count += 1
