@@ -1,0 +1,5 @@
+"""Online learning of a recurrent network."""
+
+from torch_lenkf.filters.online.learner import OnlineRNN
+
+__all__ = ["OnlineRNN"]

@@ -1,0 +1,248 @@
+"""A recurrent network that learns from a stream, and forecasts it with intervals."""
+
+import copy
+import os
+from collections.abc import Iterable, Iterator, Sized
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from torch_lenkf.ensemble import Ensemble
+from torch_lenkf.errors import require_count, require_non_negative
+from torch_lenkf.filters.estimate import Estimate
+from torch_lenkf.filters.health import at_stage
+from torch_lenkf.filters.online import inputs
+from torch_lenkf.filters.online.cells import drifting, parts_of
+from torch_lenkf.filters.online.readout import Readout
+from torch_lenkf.filters.online.stage import Stage
+from torch_lenkf.filters.online.state import State
+from torch_lenkf.filters.storage import FORMAT_VERSION, check_header, load_state, save_state
+from torch_lenkf.kernels.noise import NoiseStream
+
+
+class OnlineRNN:
+    """Learns a recurrent network one observation at a time: Zhang, Song and Liang (2021), 5.2.
+
+    The weights are part of the state. With ``z_t`` the last ``lags`` observations and any
+    covariates, ``h_t`` the first part of the cell's state ``s_t``, and ``V`` the noise variance::
+
+        theta_t = theta_{t-1} + N(0, drift_var)                        the cell's weights
+        W_t = W_{t-1} + N(0, readout_drift * V)                        the readout's
+        s_t = cell(z_t, s_{t-1}; theta_t) + N(0, hidden_var)
+        y_t = W_t (h_t, 1) + N(0, V)
+
+    At each stage a member draws the step of ``theta`` by Langevin iterations and ``s_t`` by a
+    Kalman analysis, given the data and its own past. Given its hidden states, it holds the exact
+    posterior of ``W`` and ``V``. Members are not reweighted, so for the cell this approximates
+    the filtering distribution.
+
+    Args:
+        cell: called as ``cell(inputs, state)``, and returns the next state, a tensor or a tuple
+            of them: an ``nn.LSTMCell``, say. It is copied, and its frozen parameters stay fixed.
+        readout: maps the first part of that state to the data. Its weights are the prior mean.
+        members: the size of the ensemble.
+        lags: how many past observations the cell gets, oldest first.
+        covariates: how many further inputs follow those.
+        drift_var: the variance of a step of each of the cell's weights.
+        memory: how many stages' worth of data pull on that step. With 1, the paper's, a member
+            draws it from its exact conditional. With more the cell learns faster at the same
+            drift: the stage stands for so many, as a minibatch stands for a data set.
+        hidden_var: the variance of the noise in each component of the cell's state.
+        readout_var: the prior variance of each of the readout's weights, in noise variances.
+        readout_drift: the variance of a step of each, in noise variances.
+        noise_var: the noise variance, or its first guess: a number, or one for each output.
+        learn_noise: estimate each output's noise variance from the stream.
+        iterations: Langevin iterations for each stage.
+        spread: as for `Ensemble`: None draws each member's cell anew, and a number perturbs yours.
+            Torch's own weights leave a cell with few inputs nearly linear: try 0.7 there.
+        initial_state: the state for a batch of one. By default zeros, shaped like what the cell
+            returns when it is given None.
+        published: as in the paper, a member holds one draw of ``W`` and takes it as certain, and
+            ``noise_var`` is known.
+        seed: of the learner's own noise.
+
+    Example:
+        >>> learner = OnlineRNN(nn.LSTMCell(6, 8), nn.Linear(8, 2), members=10, lags=3, seed=0)
+        >>> forecasts = learner.run(torch.randn(5, 2))
+        >>> lower, upper = learner.forecast(4).interval(0.9)
+        >>> forecasts.mean.shape, lower.shape
+        (torch.Size([5, 2]), torch.Size([4, 2]))
+    """
+
+    @torch.no_grad()
+    def __init__(
+        self,
+        cell: nn.Module,
+        readout: nn.Linear,
+        members: int = 50,
+        *,
+        lags: int = 1,
+        covariates: int = 0,
+        drift_var: float = 1e-5,
+        memory: int = 1,
+        hidden_var: float = 1e-4,
+        readout_var: float = 10.0,
+        readout_drift: float = 1e-4,
+        noise_var: Any = 1.0,
+        learn_noise: bool = True,
+        iterations: int = 10,
+        spread: float | None = None,
+        initial_state: Any = None,
+        published: bool = False,
+        seed: int | None = None,
+    ) -> None:
+        inputs.require_layers(cell, readout)
+        require_count("members", members, minimum=2)
+        require_count("lags", lags, minimum=0)
+        require_count("covariates", covariates, minimum=0)
+        if lags == covariates == 0:
+            raise ValueError("with lags=0 and no covariates the cell has no input")
+        require_count("iterations", iterations)
+        require_non_negative("drift_var", drift_var)
+        require_count("memory", memory)
+        require_non_negative("hidden_var", hidden_var)
+        require_non_negative("readout_var", readout_var)
+        require_non_negative("readout_drift", readout_drift)
+        self.covariates = covariates
+        self.noise = NoiseStream(seed)
+
+        self._layer = copy.deepcopy(readout)
+        self._outputs = readout.weight.new_zeros(readout.out_features)
+        variance = inputs.as_noise_var(noise_var, self._outputs)
+        starts = int(torch.randint(2**62, (), generator=self.noise.generator("cpu")))
+        ensemble = Ensemble(cell, members, spread=spread, seed=starts).eval()
+        width = lags * readout.out_features + covariates
+        first = inputs.first_state(ensemble.member(0), readout, width, initial_state)
+        self._take_stage = Stage(
+            drifting(ensemble, drift_var, first),
+            readout.in_features,
+            hidden_var,
+            readout_drift,
+            memory,
+            iterations,
+            learn_noise,
+            published,
+        )
+        self._state = State(
+            stage=0,
+            weights=self._take_stage.cell.flatten(ensemble, self._outputs),
+            hidden=torch.cat([part.flatten() for part in parts_of(first)]).repeat(members, 1),
+            window=self._outputs.repeat(members, lags, 1),
+            readout=Readout.around(readout, members, readout_var, variance),
+        )
+
+    @property
+    def stage(self) -> int:
+        """How many stages have been taken."""
+        return self._state.stage
+
+    @property
+    def noise_var(self) -> Tensor:
+        """The noise variance of each output, averaged over the members."""
+        return self._state.readout.noise_var.mean(0)
+
+    @property
+    def fitted(self) -> Tensor:
+        """The members' mean output at the last stage, after its data were seen."""
+        features = self._state.hidden[:, : self._layer.in_features]
+        return self._state.readout.mean(features).mean(0)
+
+    @torch.no_grad()
+    def step(self, observed: Any = None, covariates: Any = None) -> Estimate:
+        """Forecast the next stage, then learn from its data. After an error nothing has changed.
+
+        Args:
+            observed: one value for each output, NaN where it is missing. With None, or nothing
+                but NaN, the stage only forecasts.
+            covariates: this stage's.
+
+        Returns:
+            The forecast of the data, with their noise, made before they were seen.
+        """
+        noise = copy.deepcopy(self.noise)
+        forecast, state = self._advance(self._state, observed, covariates, noise)
+        self._state, self.noise = state, noise
+        return forecast
+
+    def run(
+        self, series: Iterable[Any], covariates: Any = None, *, keep_draws: bool = False
+    ) -> Estimate:
+        """Take one `step` for each item of a series, and return the one-step-ahead forecasts.
+
+        Args:
+            series: ``[stages, outputs]``, or any iterable of what `step` takes.
+            covariates: ``[stages, covariates]``.
+            keep_draws: keep each stage's draws, and not only their mean and variance.
+        """
+        rows = _covariate_rows(covariates, len(series) if isinstance(series, Sized) else None)
+        forecasts = []
+        for observed in inputs.rows_of(series):
+            one = self.step(observed, next(rows, None))
+            forecasts.append(one if keep_draws else Estimate(one.mean, one.variance))
+        if not forecasts:
+            raise ValueError("the series is empty")
+        return Estimate.stack(forecasts)
+
+    @torch.no_grad()
+    def forecast(self, stages: int = 1, covariates: Any = None) -> Estimate:
+        """Predict the data of the next stages, ``[stages, outputs]``, and change nothing.
+
+        Each member feeds its own draws back in. ``covariates`` is ``[stages, covariates]``.
+        """
+        require_count("stages", stages)
+        rows = _covariate_rows(covariates, stages)
+        state, noise, forecasts = self._state, copy.deepcopy(self.noise), []
+        for _ in range(stages):
+            one, state = self._advance(state, None, next(rows, None), noise)
+            forecasts.append(one)
+        return Estimate.stack(forecasts)
+
+    def member(self, index: int) -> tuple[nn.Module, nn.Linear]:
+        """Return copies of one member's cell and of its mean readout, as ordinary modules."""
+        layer, coefficients = copy.deepcopy(self._layer), self._state.readout.coefficients[index]
+        layer.weight.detach().copy_(coefficients[:, : layer.in_features])
+        if layer.bias is not None:
+            layer.bias.detach().copy_(coefficients[:, -1])
+        return self._take_stage.cell.module(self._state.weights[index]), layer
+
+    def state_dict(self) -> dict[str, Any]:
+        """Return all that a learner built with the same arguments needs to go on from here."""
+        return {
+            "version": FORMAT_VERSION,
+            "filter": "OnlineRNN",
+            "stage": self.stage,
+            "noise": self.noise.state_dict(),
+            **{name: tensor.clone() for name, tensor in self._state.tensors().items()},
+        }
+
+    def load_state_dict(self, state: dict[str, Any]) -> None:
+        """Go on from a saved state. If it does not fit, nothing changes."""
+        check_header(state, "OnlineRNN")
+        restored = self._state.restored(state)
+        self.noise.load_state_dict(state["noise"])
+        self._state = restored
+
+    def save(self, path: str | os.PathLike) -> None:
+        """Write `state_dict` to one safetensors file."""
+        save_state(self.state_dict(), path)
+
+    def load(self, path: str | os.PathLike) -> None:
+        """Go on from a file that `save` wrote."""
+        self.load_state_dict(load_state(path))
+
+    def _advance(
+        self, state: State, observed: Any, covariates: Any, noise: NoiseStream
+    ) -> tuple[Estimate, State]:
+        with at_stage(state.stage + 1):
+            observed = inputs.as_observed(observed, self._outputs)
+            known = inputs.as_covariates(covariates, self.covariates, self._outputs)
+            return self._take_stage(state, observed, known, noise)
+
+
+def _covariate_rows(covariates: Any, stages: int | None) -> Iterator[Any]:
+    if covariates is None:
+        return iter(())
+    if isinstance(covariates, Sized) and stages not in (None, len(covariates)):
+        raise ValueError(f"there are {stages} stages, but covariates for {len(covariates)}")
+    return iter(inputs.rows_of(covariates))
