@@ -122,7 +122,10 @@ class ParticleEnKF(HierarchicalFilter):
 
     @property
     def estimate(self) -> Estimate:
-        """The distribution of the state, given the data so far."""
+        """The distribution of the state, given the data so far.
+
+        Unless the ensemble is shared, its draws are the members of each of `parameters` in turn.
+        """
         if self.shared:
             return Estimate.from_draws(self.members.clone())
         weights = self.log_weights.softmax(0)
