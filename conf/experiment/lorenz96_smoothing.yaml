@@ -5,7 +5,7 @@ stages: ${by_scale:3,10,10}
 
 # The time between stages, and the Runge-Kutta steps that it is cut into.
 interval: 0.2
-substeps: ${by_scale:4,6,6}
+substeps: 10
 # The process noise is this share of the flow's own covariance.
 noise_share: 0.2
 # A variance.

@@ -34,9 +34,7 @@ class ScaledLorenz:
         path = [flow.forcing + torch.randn(_CLIMATE_RUNS, SIZE)]
         for _ in range(_SPIN_UP + _CLIMATE_STAGES):
             path.append(flow(path[-1]))
-        states = torch.cat(path[-_CLIMATE_STAGES:])
-        if not states.isfinite().all():
-            raise ValueError("the Lorenz-96 flow blew up: raise substeps")
+        states = _finite(torch.cat(path[-_CLIMATE_STAGES:]))
         # The ring looks the same from every site, so each turn of it is another sample.
         climate = torch.cat([states.roll(turn, -1) for turn in range(SIZE)]).T.cov()
         return cls(flow, climate, noise_share * climate, observation_noise)
@@ -46,7 +44,7 @@ class ScaledLorenz:
         path = [_centred(self.climate).sample(scales.shape)]
         for shock in _centred(self.process_noise).sample((stages - 1, len(scales))):
             path.append(scales.unsqueeze(-1) * self.flow(path[-1]) + shock)
-        states = torch.stack(path, 1)
+        states = _finite(torch.stack(path, 1))
         return states, states + math.sqrt(self.observation_noise) * torch.randn_like(states)
 
     def given_first(self, first_data: Tensor) -> tl.filters.HierarchicalModel:
@@ -110,6 +108,12 @@ def conditional_particle_filter(
         index = chosen[rows, index]
         backwards.append(particles[rows, index])
     return torch.cat(backwards[::-1], 1)
+
+
+def _finite(states: Tensor) -> Tensor:
+    if not states.isfinite().all():
+        raise ValueError("the simulated Lorenz-96 states blew up: raise substeps")
+    return states
 
 
 def _centred(covariance: Tensor) -> MultivariateNormal:
