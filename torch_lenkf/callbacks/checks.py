@@ -1,0 +1,59 @@
+"""Trainer settings that are harmless to an optimizer, but change what a sampler samples."""
+
+import warnings
+from collections.abc import Sized
+
+from lightning.pytorch import Trainer
+from lightning.pytorch.utilities.model_helpers import is_overridden
+from torch.utils.data import DataLoader, IterableDataset
+
+from torch_lenkf.errors import SamplerWarning
+from torch_lenkf.samplers.base import Sampler
+
+
+def warn(trainer: Trainer, message: str) -> None:
+    """Give a `SamplerWarning`, on one process only."""
+    if trainer.is_global_zero:
+        warnings.warn(message, SamplerWarning, stacklevel=3)
+
+
+def check_settings(trainer: Trainer, sampler: Sampler) -> None:
+    """Warn of each setting that moves the draws away from the posterior."""
+    _check_clipping(trainer)
+    _check_num_data(trainer, sampler)
+
+
+def _check_clipping(trainer: Trainer) -> None:
+    if trainer.gradient_clip_val:
+        cause = f"gradient_clip_val={trainer.gradient_clip_val}"
+    elif is_overridden("configure_gradient_clipping", trainer.lightning_module):
+        cause = "configure_gradient_clipping"
+    else:
+        return
+    warn(
+        trainer,
+        f"Gradient clipping ({cause}) weakens the likelihood whenever it acts, so the draws "
+        "will not follow the posterior. Turn it off, and lower lr if the chain is unstable.",
+    )
+
+
+def _check_num_data(trainer: Trainer, sampler: Sampler) -> None:
+    """Only the usual mix-ups are reported: a row may well hold many observations."""
+    loader = trainer.train_dataloader
+    if not isinstance(loader, DataLoader) or loader.batch_size is None:
+        return
+    if isinstance(loader.dataset, IterableDataset) or not isinstance(loader.dataset, Sized):
+        return
+    rows = len(loader.dataset)
+    mix_ups: dict[float, str] = {
+        loader.batch_size: "the batch size",
+        len(loader): "the number of batches",
+        len(loader) * trainer.world_size: "the number of batches",
+        rows // trainer.world_size: "one process's share",
+    }
+    if sampler.num_data < rows and sampler.num_data in mix_ups:
+        warn(
+            trainer,
+            f"num_data={sampler.num_data:g} is {mix_ups[sampler.num_data]}, and the training set "
+            f"has {rows} rows. num_data must count all the data, or the posterior is too wide.",
+        )

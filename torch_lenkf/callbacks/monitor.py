@@ -1,0 +1,154 @@
+"""The callback that logs a sampler's health, and says when something is wrong."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from lightning.pytorch import LightningModule, Trainer
+from torch import Tensor
+from torch.optim import Optimizer
+
+from torch_lenkf import distributed
+from torch_lenkf.callbacks import symptoms
+from torch_lenkf.callbacks.base import SamplerCallback
+from torch_lenkf.callbacks.checks import warn
+from torch_lenkf.callbacks.collector import find_collector
+from torch_lenkf.callbacks.readings import History, Probe, Reading
+from torch_lenkf.callbacks.strategy import IndependentChains
+from torch_lenkf.errors import require_count
+from torch_lenkf.samplers.base import Sampler
+
+_READINGS_BETWEEN_VERDICTS = 32
+
+_Symptom = Callable[[list[Reading]], str | None]
+
+
+class SamplerMonitor(SamplerCallback):
+    """Logs the sampler's temperatures, its friction and the spread between its chains.
+
+    The values go to every logger and to `trainer.callback_metrics`, as means over the chains:
+    `sampler/configurational_temperature`, `sampler/NAME` for each of the sampler's
+    `diagnostics()`, and with several chains `sampler/spread`.
+
+    It gives a `SamplerWarning` when minibatch noise heats the chains, when they collapse, and
+    when they disagree at the end of the run. It judges the steps after a `PosteriorCollector`'s
+    burn-in, or else the later half of the run, and needs 16 readings of them.
+
+    Args:
+        every: The number of optimizer steps from one reading to the next.
+    """
+
+    def __init__(self, every: int = 50) -> None:
+        require_count("every", every)
+        self.every = int(every)
+        self._history = History()
+        self._probe: Probe | None = None
+        self._pending: dict[str, Tensor] = {}  # What was read before the step.
+        self._exploring = False
+        self._reported: set[_Symptom] = set()
+
+    def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        """Start afresh."""
+        super().on_train_start(trainer, pl_module)
+        if self._sampler is None:
+            raise ValueError(
+                "SamplerMonitor has nothing to watch, since no optimizer of this trainer is a "
+                "sampler: return one such as tl.SGHMC from configure_optimizers"
+            )
+        self._history, self._probe, self._pending = History(), None, {}
+        self._reported = set()
+
+    def on_before_optimizer_step(
+        self, trainer: Trainer, pl_module: LightningModule, optimizer: Optimizer
+    ) -> None:
+        """Read what needs the parameters and their gradient at the same point."""
+        super().on_before_optimizer_step(trainer, pl_module, optimizer)
+        # Lightning's count is the same on every process, even if a gradient scaler skips steps.
+        if optimizer is self._sampler and (trainer.global_step + 1) % self.every == 0:
+            assert self._sampler is not None
+            self._pending = {
+                "configurational_temperature": _configurational_temperature(self._sampler)
+            }
+            self._exploring = self._sampler.exploring
+
+    def on_train_batch_end(self, trainer: Trainer, *_: Any, **__: Any) -> None:
+        """Complete a reading, log it, and from time to time judge the run so far."""
+        if not self._pending:
+            return
+        assert self._sampler is not None
+        values, self._pending = self._pending | self._sampler.diagnostics(), {}
+        metrics, position = self._over_all_chains(trainer, self._sampler, values)
+        _log(trainer, metrics)
+        collector = find_collector(trainer)
+        if self._exploring or (
+            collector and self._steps(trainer) <= collector.burn_in_steps(trainer)
+        ):
+            return
+        self._history.add(Reading(_heat(metrics, self._sampler), position))
+        if self._history.offered % _READINGS_BETWEEN_VERDICTS == 0:
+            self._judge(trainer, symptoms.overheating, symptoms.collapse)
+
+    def on_train_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        """Judge the whole run. Until now, chains that disagree might still have mixed."""
+        self._judge(trainer, symptoms.overheating, symptoms.collapse, symptoms.disagreement)
+
+    def _over_all_chains(
+        self, trainer: Trainer, sampler: Sampler, values: dict[str, Tensor]
+    ) -> tuple[dict[str, float], Tensor]:
+        """The means of `values`, and the probed coordinates, over the chains of all processes."""
+        independent = isinstance(trainer.strategy, IndependentChains)
+        chains = sampler.chains or 1
+        metrics = {name: float(value.float().mean()) for name, value in values.items()}
+        if chains == 1 and not independent:
+            return metrics, torch.empty(1, 0)
+        self._probe = self._probe or Probe(_moving_parameters(sampler), chains)
+        own = metrics, self._probe.read()
+        ranks = distributed.from_every_rank(own) if independent else [own]
+        metrics = {
+            name: sum(each.get(name, math.nan) for each, _ in ranks) / len(ranks)
+            for name in metrics
+        }
+        position = torch.cat([each for _, each in ranks])
+        if len(position) > 1:
+            metrics["spread"] = float(position.var(0).mean().sqrt())
+        return metrics, position
+
+    def _judge(self, trainer: Trainer, *checks: _Symptom) -> None:
+        readings = self._history.readings
+        collector = find_collector(trainer)
+        if collector is None or not collector.burn_in_steps(trainer):
+            readings = readings[len(readings) // 2 :]
+        for check in checks:
+            if check not in self._reported and (message := check(readings)):
+                self._reported.add(check)
+                warn(trainer, message)
+
+
+def _moving_parameters(sampler: Sampler) -> list[Tensor]:
+    groups = sampler.param_groups
+    return [each for group in groups for each in group["params"] if each.requires_grad]
+
+
+def _configurational_temperature(sampler: Sampler) -> Tensor:
+    """NaN for a batch that `training_step` skipped."""
+    if all(each.grad is None for each in _moving_parameters(sampler)):
+        return torch.tensor(math.nan)
+    return sampler.configurational_temperature()
+
+
+def _heat(metrics: dict[str, float], sampler: Sampler) -> float:
+    """The measured temperature over the target, if all groups have the same target above 0."""
+    target, *others = {group["temperature"] for group in sampler.param_groups}
+    if others or not target:
+        return math.nan
+    return metrics.get("kinetic_temperature", math.nan) / target
+
+
+def _log(trainer: Trainer, metrics: dict[str, float]) -> None:
+    """Write to the loggers directly: `self.log` drops all but every `log_every_n_steps`th step."""
+    named = {f"sampler/{name}": value for name, value in metrics.items() if math.isfinite(value)}
+    trainer.callback_metrics.update({name: torch.tensor(value) for name, value in named.items()})
+    for logger in trainer.loggers:
+        # Lightning's own axis, on which the step that has just ended has this number.
+        logger.log_metrics(named, step=trainer.global_step - 1)

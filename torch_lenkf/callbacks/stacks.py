@@ -1,0 +1,76 @@
+"""A module that is ordinary most of the time, and holds several chains when it is asked to."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+import torch
+from torch import nn
+
+from torch_lenkf.chains import mark_chains
+from torch_lenkf.ensemble.routes import ChainRunner
+from torch_lenkf.ensemble.slots import Slots, State
+
+
+class Stacks:
+    """A `[chains, ...]` tensor for each parameter and buffer of a module.
+
+    The module keeps its own tensors, which show the first chain.
+
+    Attributes:
+        tensors: The stacks, by name.
+        runner: Runs a function on every chain, while the module holds the stacks.
+    """
+
+    def __init__(self, module: nn.Module, values: State, vectorize: bool) -> None:
+        self.module = module
+        self.size = len(next(iter(values.values())))
+        self.runner = ChainRunner(module, self.size, vectorize)
+        self.own = self.runner.slots.read()
+        self._require_fit(values)
+        self.tensors = {name: values[name].detach().to(own) for name, own in self.own.items()}
+        for name in self.runner.slots.parameter_names:
+            self.tensors[name] = nn.Parameter(self.tensors[name], self.own[name].requires_grad)
+            mark_chains(self.tensors[name], self.size)
+        self._is_held = False
+
+    @contextmanager
+    def held(self) -> Iterator[None]:
+        """Put the stacks in the place of the module's own tensors."""
+        if self._is_held:
+            yield
+            return
+        for name, own in self.own.items():
+            # Fine-tuning callbacks freeze and thaw the module's own parameters.
+            self.tensors[name].requires_grad = own.requires_grad
+        self.runner.slots.write(self.tensors)
+        self._is_held = True
+        try:
+            yield
+        finally:
+            self._is_held = False
+            self.tensors = self.runner.slots.read()  # Buffers may have been replaced.
+            for name, own in self.own.items():
+                own.data = self.tensors[name].data[0]
+            self.runner.slots.write(self.own)
+
+    def follow_layers(self) -> None:
+        """Find the tensors' places anew, after layers were swapped, as for `SyncBatchNorm`."""
+        self.runner.slots = Slots(self.module)
+
+    def values(self) -> State:
+        """The stacks, detached."""
+        return {name: stack.detach() for name, stack in self.tensors.items()}
+
+    def release(self) -> State:
+        """Give the module memory of its own, and return the stacks on the CPU."""
+        for own in self.own.values():
+            own.data = own.data.clone(memory_format=torch.preserve_format)
+        return {name: stack.cpu() for name, stack in self.values().items()}
+
+    def _require_fit(self, values: State) -> None:
+        for name, own in self.own.items():
+            if name not in values or values[name].shape[1:] != own.shape:
+                raise ValueError(
+                    f"the saved chains are of another module: they have no {name!r} of shape "
+                    f"{list(own.shape)}"
+                )

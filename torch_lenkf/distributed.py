@@ -1,0 +1,104 @@
+"""Collecting a posterior on several processes of `torch.distributed`.
+
+Processes either share their chains (DDP, FSDP2) and collect with `shared_posterior`, or run
+chains of their own and collect into `rank_path`. Either way `gather` gives all of them the
+result. Without a process group every function acts as for one process.
+"""
+
+import os
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import torch.distributed as dist
+from torch import Tensor, nn
+
+from torch_lenkf.posterior import Posterior, rank_folder
+from torch_lenkf.posterior.models import model_state
+
+__all__ = ["gather", "rank_path", "shared_posterior"]
+
+State = dict[str, Any]
+
+
+def rank_path(path: str | os.PathLike[str]) -> Path:
+    """This process's own folder under `path`. `Posterior.load(path)` joins those of all."""
+    return rank_folder(path, _rank(), _world_size())
+
+
+def shared_posterior(
+    model: nn.Module, path: str | os.PathLike[str] | None = None, **options: Any
+) -> Posterior:
+    """A `Posterior` for chains that all processes share, as under DDP or FSDP2.
+
+    Every process calls `collect`, since sharded parameters have to be gathered, but only rank 0
+    keeps the draws. The options are those of `Posterior`.
+    """
+    if _rank() == 0:
+        return Posterior(model, path, **options)
+    return _Follower(model, **options)
+
+
+def gather(posterior: Posterior, model: nn.Module | None = None) -> Posterior:
+    """The draws of all processes, with their chains in the order of the ranks.
+
+    Every process has to call it. Draws in memory are sent. Of draws on disk only the path is,
+    so their folder must be visible to all.
+
+    Args:
+        posterior: What this process collected.
+        model: The model that predictions run; by default the posterior's, unless it is sharded.
+    """
+    return assemble(exchange(posterior), posterior.model if model is None else model)
+
+
+def exchange(posterior: Posterior) -> list[State]:
+    """The state of every process's posterior, less those that keep no draws."""
+    own = None if isinstance(posterior, _Follower) else posterior.state_dict()
+    return [state for state in from_every_rank(own) if state is not None]
+
+
+def assemble(states: Sequence[State], model: nn.Module | None) -> Posterior:
+    """One posterior from the states that `exchange` returns."""
+    if model is not None and any(map(_is_sharded, model.parameters())):
+        model = None  # Whole draws do not fit into shards.
+    parts = [Posterior(model) for _ in states]
+    for part, state in zip(parts, states, strict=True):
+        part.load_state_dict(state)
+    return parts[0] if len(parts) == 1 else Posterior.join(parts)
+
+
+def from_every_rank(value: Any) -> list[Any]:
+    """Each process's `value`, in the order of the ranks."""
+    values = [value] * _world_size()
+    if len(values) > 1:
+        dist.all_gather_object(values, value)
+    return values
+
+
+class _Follower(Posterior):
+    """Counts steps and helps to gather shards, but keeps nothing."""
+
+    def record(self, state: Mapping[str, Tensor] | None = None) -> None:
+        """Take part in the same collectives as rank 0, in the same order."""
+        if state is None and self.model is not None:
+            tensors = model_state(self.model).tensors
+            for name in self._names or tensors:
+                if _is_sharded(tensors[name]):
+                    tensors[name].detach().full_tensor()  # type: ignore[attr-defined]
+
+    def load_state_dict(self, state: Mapping[str, Any]) -> None:
+        """Take the counters of rank 0's checkpoint, and leave its draws alone."""
+        self.burn_in, self.every, self.steps = state["burn_in"], state["every"], state["steps"]
+
+
+def _is_sharded(tensor: Tensor) -> bool:
+    return hasattr(tensor, "full_tensor")
+
+
+def _rank() -> int:
+    return dist.get_rank() if dist.is_available() and dist.is_initialized() else 0
+
+
+def _world_size() -> int:
+    return dist.get_world_size() if dist.is_available() and dist.is_initialized() else 1
