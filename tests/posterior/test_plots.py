@@ -15,7 +15,11 @@ def test_a_trace_shows_every_chain_of_elements_from_every_tensor():
     draws["weight"][0, 3] = torch.nan
     figure = plots.trace(tl.Posterior.from_draws(draws), limit=3)
     paths = figure.axes[::2]
-    assert [axes.get_ylabel() for axes in paths] == ["weight[0, 0]", "weight[4, 4]", [*draws][1]]
+    assert [axes.get_title("left") for axes in paths] == [
+        "weight[0, 0]",
+        "weight[4, 4]",
+        [*draws][1],
+    ]
     shown = [line.get_ydata() for line in paths[1].lines]
     numpy.testing.assert_allclose(shown, draws["weight"][..., 4, 4])
     figure.savefig(io.BytesIO(), dpi=20)

@@ -1,4 +1,5 @@
 import math
+from unittest.mock import Mock
 
 import pytest
 import torch
@@ -9,7 +10,7 @@ from torch.utils.data import DataLoader, TensorDataset
 import torch_lenkf as tl
 from tests.posterior.runs import random_walk
 from torch_lenkf.likelihoods import Bernoulli, Categorical, Gaussian, Poisson
-from torch_lenkf.posterior import predictive
+from torch_lenkf.posterior import outputs, predictive
 
 
 def slopes(draws):
@@ -105,11 +106,11 @@ def test_more_draws_mean_fewer_rows_at_once_and_the_same_result(monkeypatch):
     whole = posterior.predictive(x, Categorical())
     sizes, summarise = [], predictive._summarise_outputs
 
-    def recording(outputs, *options):
-        sizes.append(outputs.numel())
-        return summarise(outputs, *options)
+    def recording(values, *options):
+        sizes.append(values.numel())
+        return summarise(values, *options)
 
-    monkeypatch.setattr(predictive, "_OUTPUT_ELEMENTS", 2000)
+    monkeypatch.setattr(outputs, "_OUTPUT_ELEMENTS", 2000)
     monkeypatch.setattr(predictive, "_summarise_outputs", recording)
     torch.testing.assert_close(vars(posterior.predictive(x, Categorical())), vars(whole))
     assert max(sizes) <= 2000
@@ -118,6 +119,23 @@ def test_more_draws_mean_fewer_rows_at_once_and_the_same_result(monkeypatch):
 def test_rows_that_depend_on_each_other_are_not_cut_apart(monkeypatch):
     posterior, _ = random_walk(nn.Linear(4, 1), 10)
     x = torch.randn(100, 4)
-    monkeypatch.setattr(predictive, "_OUTPUT_ELEMENTS", 200)
+    monkeypatch.setattr(outputs, "_OUTPUT_ELEMENTS", 200)
     found = posterior.predictive(x, forward=lambda model, x: model(x).cumsum(0))
     torch.testing.assert_close(found.mean, posterior.predict(x).cumsum(2).mean((0, 1)))
+
+
+@pytest.mark.parametrize("dtype", [torch.float64, torch.bfloat16])
+def test_ten_times_the_draws_are_read_no_more_often_each(monkeypatch, dtype):
+    monkeypatch.setattr(outputs, "_OUTPUT_ELEMENTS", 3000)
+    x, y = torch.randn(100, 40, dtype=dtype), torch.randint(3, (100,))
+    passes = []
+    for draws in (30, 300):
+        posterior, _ = random_walk(tl.Ensemble(nn.Linear(40, 3), size=2).to(dtype), draws)
+        probabilities = posterior.predict(x).double().softmax(-1).mean((0, 1))
+        blocks = Mock(wraps=posterior._store.blocks)
+        monkeypatch.setattr(posterior._store, "blocks", blocks)
+        found = posterior.score((x, y), Categorical())["nll"]
+        expected = nn.functional.nll_loss(probabilities.log(), y).item()
+        assert found == pytest.approx(expected, rel=1e-9 if dtype == torch.float64 else 0.01)
+        passes.append(blocks.call_count)
+    assert passes == [3, 3]

@@ -38,29 +38,34 @@ class Evaluator:
 
     def __call__(self, inputs: tuple[Any, ...], draws: int | None = None) -> Tensor:
         """The outputs as `[chains, draws, ...]`, for the first `draws` draws or for all."""
-        inputs = tree_map_only(Tensor, lambda tensor: tensor.to(self.device), inputs)
-        names = list(self.live)
-        blocks = self.store.blocks(names) if draws is None else [self.store.read(names, 0, draws)]
-        with torch.no_grad(), _borrowed(self.applied, self.live.values()):
-            return self._evaluate(blocks, inputs, draws or self.store.draws)
+        result, start = None, 0
 
-    def _evaluate(self, blocks: Iterable[Tensors], inputs: tuple[Any, ...], draws: int) -> Tensor:
-        result, width, start = None, None, 0
-        for block in blocks:
-            size = next(iter(block.values())).shape[1]
-            states = {name: self._to_states(name, tensor) for name, tensor in block.items()}
-            width = width or self._choose_width(states, inputs)
-            outputs = self._run_all(states, inputs, width)
+        def place(outputs: Tensor) -> None:
+            nonlocal result, start
             if result is None:
-                shape = outputs.shape[2:] if self.stacked else outputs.shape[1:]
-                result = outputs.new_empty(self.layout.chains, draws, *shape)
-            outputs = outputs.unflatten(0, (-1, size))
-            if self.stacked:
-                outputs = outputs.transpose(1, 2).flatten(0, 1)
-            result[:, start : start + size] = outputs
-            start += size
+                chains, _, *shape = outputs.shape
+                result = outputs.new_empty(chains, draws or self.store.draws, *shape)
+            result[:, start : start + outputs.shape[1]] = outputs
+            start += outputs.shape[1]
+
+        self.stream(inputs, place, draws)
         assert result is not None
         return result
+
+    def stream(
+        self, inputs: tuple[Any, ...], take: Callable[[Tensor], None], draws: int | None = None
+    ) -> None:
+        """Hand the outputs of each block of draws to `take`, as `[chains, some draws, ...]`."""
+        inputs = tree_map_only(Tensor, lambda tensor: tensor.to(self.device), inputs)
+        names, width = list(self.live), None
+        blocks = self.store.blocks(names) if draws is None else [self.store.read(names, 0, draws)]
+        with torch.no_grad(), _borrowed(self.applied, self.live.values()):
+            for block in blocks:
+                size = next(iter(block.values())).shape[1]
+                states = {name: self._to_states(name, tensor) for name, tensor in block.items()}
+                width = width or self._choose_width(states, inputs)
+                outputs = self._run_all(states, inputs, width).unflatten(0, (-1, size))
+                take(outputs.transpose(1, 2).flatten(0, 1) if self.stacked else outputs)
 
     def _to_states(self, name: str, block: Tensor) -> Tensor:
         """Lay `[chains, draws, ...]` out as a list of values that the live tensor can take."""

@@ -32,11 +32,11 @@ _COVERAGE_LEVELS = [level / 20 for level in range(1, 20)]
 def trace(posterior: Posterior, names: Names = None, *, limit: int = 8) -> Figure:
     """Each chain's path and histogram, for at most `limit` elements of the named tensors."""
     elements = list(_elements(posterior, names, limit))
-    figure = _figure(9, 0.5 + 1.4 * len(elements))
+    figure = _figure(9, 0.5 + 1.6 * len(elements))
     grid = figure.subplots(len(elements), 2, squeeze=False, sharey="row", width_ratios=[4, 1])
     for (path, histogram), (label, draws) in zip(grid, elements, strict=True):
         path.plot(draws.T, linewidth=0.7, alpha=0.8)
-        path.set_ylabel(label, parse_math=False)
+        path.set_title(label, loc="left", fontsize="medium", parse_math=False)
         edges = numpy.histogram_bin_edges(draws[draws.isfinite()], bins=30).tolist()
         for chain in draws:
             histogram.hist(

@@ -3,7 +3,7 @@
 import math
 from collections import defaultdict
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass, fields
+from dataclasses import dataclass
 
 import torch
 from torch import Tensor
@@ -19,9 +19,8 @@ from torch_lenkf.posterior.observations import (
     require_fitting_settings,
     simulate,
 )
+from torch_lenkf.posterior.outputs import Results, outputs_by_rows
 
-# Quantiles need every draw of a row at once, so more draws mean fewer rows at a time.
-_OUTPUT_ELEMENTS = 2**21
 _CLASSIFIERS = (Bernoulli, Categorical, Probit)
 
 
@@ -65,18 +64,12 @@ def summarise(
     noise: NoiseStream,
 ) -> Predictive:
     """The predictive summary of all batches, in their order."""
-    parts = [
-        _summarise_outputs(outputs, likelihood, level, noise)
-        for outputs, _ in _outputs(evaluator, batches, likelihood)
-    ]
-    if len(parts) == 1:
-        return parts[0]
-    joined = {}
-    for field in fields(Predictive):
-        values = [getattr(part, field.name) for part in parts]
-        if values[0] is not None:
-            joined[field.name] = torch.cat(values, dim=1 if "interval" in field.name else 0)
-    return Predictive(**joined)
+    results: dict[str, Results] = {}
+    for outputs, _ in _outputs(evaluator, batches, likelihood):
+        for name, part in vars(_summarise_outputs(outputs, likelihood, level, noise)).items():
+            if part is not None:
+                results.setdefault(name, Results(dim=1 if "interval" in name else 0)).append(part)
+    return Predictive(**{name: result.joined() for name, result in results.items()})
 
 
 def score(
@@ -88,7 +81,7 @@ def score(
 ) -> dict[str, float]:
     """The scores that suit the likelihood, as means over all observations that are present."""
     sums: dict[str, float] = defaultdict(float)
-    count, probabilities, labels = 0, [], []
+    count, probabilities, labels = 0, Results(), Results()
     for outputs, targets in _outputs(evaluator, batches, likelihood):
         targets = targets.to(outputs.device)
         if outputs.shape[2:] == (*targets.shape, 1) and not isinstance(likelihood, Categorical):
@@ -111,9 +104,9 @@ def score(
     if count == 0:
         raise ValueError("there is nothing to score: every target is missing")
     result = {name: total / count for name, total in sums.items()}
-    if not labels:
+    if not isinstance(likelihood, _CLASSIFIERS):
         return {**result, "rmse": math.sqrt(result["rmse"])}
-    pair = torch.cat(probabilities), torch.cat(labels)
+    pair = probabilities.joined(), labels.joined()
     accuracy, error = scores.accuracy(*pair), scores.calibration_error(*pair)
     return {**result, "accuracy": float(accuracy), "ece": float(error)}
 
@@ -130,28 +123,10 @@ def _outputs(
     if likelihood is not None and not isinstance(likelihood, _CLASSIFIERS):
         count = max(count, SIMULATED_OBSERVATIONS)
     for batch in batches:
-        for part in _within_budget(evaluator, batch, count):
-            outputs = evaluator(part.inputs)
+        for outputs, targets in outputs_by_rows(evaluator, batch, count):
             if likelihood is not None:
                 require_fitting_settings(likelihood, outputs)
-            yield outputs.to(torch.promote_types(outputs.dtype, torch.float32)), part.targets
-
-
-def _within_budget(evaluator: Evaluator, batch: Batch, count: int) -> Iterable[Batch]:
-    if not batch.rows:
-        return [batch]
-    whole = evaluator(batch.inputs, draws=1)[0, 0]
-    rows = max(1, _OUTPUT_ELEMENTS * batch.rows // max(1, count * whole.numel()))
-    if rows >= batch.rows or whole.shape[:1] != (batch.rows,):
-        return [batch]
-    # The first axis may be time, or the nodes of a graph. Cut it only if that changes nothing.
-    tail = Batch(tuple(value[-rows:] for value in batch.inputs))
-    try:
-        alone = evaluator(tail.inputs, draws=1)[0, 0]
-        torch.testing.assert_close(alone, whole[-rows:], rtol=1e-3, atol=1e-5, equal_nan=True)
-    except (AssertionError, RuntimeError, IndexError):
-        return [batch]
-    return batch.split(rows)
+            yield outputs.to(torch.promote_types(outputs.dtype, torch.float32)), targets
 
 
 def _summarise_outputs(
