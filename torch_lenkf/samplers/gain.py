@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from torch_lenkf.kernels.kalman import cholesky_factor
-from torch_lenkf.samplers.jacobian import Jacobian, require_room
+from torch_lenkf.samplers.jacobian import Jacobian, gram, require_room
 
 
 class NoGainError(ArithmeticError):
@@ -47,9 +47,7 @@ class Gain:
         self.in_data_space = count <= size
         require_room(systems * count * min(count, size), "the matrices of the Kalman gain")
         if self.in_data_space:
-            covariance = slopes.new_zeros(systems, count, count)
-            for part, variance in zip(self.parts, self.variances, strict=True):
-                part.add_gram(covariance, variance)
+            covariance = gram(self.parts, self.variances)
         else:
             pairs = zip(self.parts, self.variances, strict=True)
             root = torch.cat([part.full() * math.sqrt(q) for part, q in pairs], -1).flatten(1, 2)

@@ -16,6 +16,7 @@ from torch_lenkf.samplers.block import Block
 from torch_lenkf.samplers.gain import Gain, NoGainError
 from torch_lenkf.samplers.jacobian import Jacobian, join_batches, linearise
 from torch_lenkf.samplers.measured import Batch, MeasuredSampler, NoiseVariance
+from torch_lenkf.samplers.sgld import langevin_move
 
 
 class GaussNewtonLEnKF(MeasuredSampler):
@@ -135,7 +136,7 @@ class GaussNewtonLEnKF(MeasuredSampler):
 
         starts = [value.clone() for value in values]
         for block in blocks:
-            self._forecast(block, block.group["lr"])
+            langevin_move(block, block.group["lr"])
         if gain is not None:
             self._analyse(gain, values, starts)
 

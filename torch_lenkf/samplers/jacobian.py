@@ -53,27 +53,18 @@ class Derivative:
     def push(self, move: Tensor) -> Tensor:
         """`J move`: `[chains, size]` to `[chains, rows, outputs]`."""
         if self.inputs is None:
-            return torch.einsum("mnkw,mw->mnk", self.slopes, move)
+            by_system = move.reshape(len(self.slopes), -1, self.size)
+            return (by_system @ self.slopes.flatten(1, 2).mT).view(-1, *self.slopes.shape[1:3])
         changes = move.unflatten(1, (self.slopes.shape[-1], -1)) @ self.inputs.mT
         return (self.slopes * changes.mT.unsqueeze(2)).sum(-1)
 
     def pull(self, weights: Tensor) -> Tensor:
         """`J^T weights`: `[chains, rows, outputs]` to `[chains, size]`."""
         if self.inputs is None:
-            return torch.einsum("mnkw,mnk->mw", self.slopes, weights)
+            by_system = weights.reshape(len(self.slopes), -1, weights[0].numel())
+            return (by_system @ self.slopes.flatten(1, 2)).view(-1, self.size)
         combined = (self.slopes * weights.unsqueeze(-1)).sum(2)
         return (combined.mT.contiguous() @ self.inputs).flatten(1)
-
-    def add_gram(self, total: Tensor, scale: float) -> None:
-        """Add `scale * J J^T` to `total`, which is `[chains, rows * outputs, rows * outputs]`."""
-        slopes = self.slopes.flatten(1, 2)
-        if self.inputs is None:
-            total.baddbmm_(slopes, slopes.mT, alpha=scale)
-            return
-        chains, rows, outputs, _ = self.slopes.shape
-        by_row = (chains, rows, outputs, rows, outputs)
-        similarity = (self.inputs @ self.inputs.mT).view(-1, rows, 1, rows, 1)
-        total.view(by_row).addcmul_((slopes @ slopes.mT).view(by_row), similarity, value=scale)
 
     def full(self) -> Tensor:
         """`J` itself, `[chains, rows, outputs, size]`."""
@@ -108,6 +99,26 @@ def linearise(outputs: Tensor, parameters: Sequence[Tensor], noise: NoiseStream)
                 jacobian[parameter] = part
                 del unexplained[parameter]
     return jacobian | _in_full(outputs, list(unexplained))
+
+
+def gram(parts: Sequence[Derivative], scales: Sequence[float]) -> Tensor:
+    """The sum of `scale * J J^T`, `[chains, rows * outputs, rows * outputs]`.
+
+    A layer's weight and bias have the same slopes, whose Gram matrix is formed once.
+    """
+    similarities: dict[Tensor, Tensor] = {}
+    for part, scale in zip(parts, scales, strict=True):
+        inputs = part.slopes.new_ones(1, 1) if part.inputs is None else part.inputs
+        similarity = (scale * inputs) @ inputs.mT
+        earlier = similarities.get(part.slopes)
+        similarities[part.slopes] = similarity if earlier is None else earlier + similarity
+
+    chains, rows, outputs, _ = parts[0].slopes.shape
+    total = parts[0].slopes.new_zeros(chains, rows, outputs, rows, outputs)
+    for slopes, similarity in similarities.items():
+        flat = slopes.flatten(1, 2)
+        total.addcmul_((flat @ flat.mT).view_as(total), similarity[..., None, :, None])
+    return total.view(chains, rows * outputs, -1)
 
 
 def nearly_equal(found: Tensor, expected: Tensor) -> bool:

@@ -19,6 +19,7 @@ from torch_lenkf.samplers.base import PriorLike
 from torch_lenkf.samplers.block import Block
 from torch_lenkf.samplers.latent import Latent, Splitting
 from torch_lenkf.samplers.measured import Batch, MeasuredSampler, NoiseVariance, evaluate
+from torch_lenkf.samplers.sgld import langevin_move
 
 _STAGE_OPTIONS = ("split", "iterations", "decay", "published")
 
@@ -139,8 +140,9 @@ class LEnKF(MeasuredSampler):
             if closure is None or accumulated:
                 return
             for _ in range(self.param_groups[0]["iterations"] - 1):
-                # A closure that other optimizers run once may leave this to its caller.
-                self.zero_grad()
+                # A closure that other optimizers run once may leave zero_grad to its caller.
+                for parameter in self._parameters():
+                    parameter.grad = None
                 evaluate(closure)
                 self._move_by(self._take_batches())
         finally:
@@ -157,7 +159,7 @@ class LEnKF(MeasuredSampler):
             self._stage.latents.update({number: batch.memo for number, batch in batches.items()})
 
     def _move(self, block: Block) -> None:
-        self._forecast(block, self._latest_lr(block.group))
+        langevin_move(block, self._latest_lr(block.group))
 
     def _latest_lr(self, group: dict[str, Any]) -> float:
         return group["lr"] / self._stage.moves ** group["decay"]

@@ -1,6 +1,5 @@
 """What the three LEnKF optimizers share: they compute the loss, and so they see each batch."""
 
-import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
@@ -10,12 +9,10 @@ import torch.distributed as dist
 from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
-from torch_lenkf.kernels import rules
 from torch_lenkf.kernels.noise import NoiseStream
 from torch_lenkf.kernels.philox import Address, derive_seed
 from torch_lenkf.likelihoods import Likelihood
 from torch_lenkf.samplers.base import PriorLike, Sampler
-from torch_lenkf.samplers.block import Block
 from torch_lenkf.samplers.measurement import Measurement
 
 NoiseVariance = float | Sequence[float] | Tensor
@@ -100,7 +97,6 @@ class MeasuredSampler(Sampler):
             ValueError: The shapes differ, or a target lies outside the family's support.
         """
         outputs, targets = self._measurement.align(outputs, targets, self.chains)
-        self._measurement.check_support(targets)
         value = self._measurement.loss(outputs.detach(), targets)
         if not (outputs.requires_grad and torch.is_grad_enabled()):
             return value
@@ -125,7 +121,7 @@ class MeasuredSampler(Sampler):
         skipped = closure is not None and loss is None and not self._has_gradients()
         if not skipped:
             self._take_step(closure, accumulated=not earlier.isdisjoint(self._pending.batches))
-        self.steps += 1
+            self.steps += 1
         return loss
 
     def zero_grad(self, set_to_none: bool = True) -> None:
@@ -133,16 +129,11 @@ class MeasuredSampler(Sampler):
         super().zero_grad(set_to_none)
         self._pending.batches.clear()
 
-    def state_dict(self) -> dict[str, Any]:
-        """All that a resumed run needs but the `likelihood`, which is code."""
-        state = super().state_dict()
-        state["param_groups"][0]["sampler"].update(self._measurement.state_dict())
-        return state
+    def _extra_state(self) -> dict[str, Any]:
+        return self._measurement.state_dict()
 
-    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
-        """Continue from what `state_dict` returned."""
-        super().load_state_dict(state_dict)
-        self._measurement.load_state_dict(state_dict["param_groups"][0]["sampler"])
+    def _load_extra_state(self, state: dict[str, Any]) -> None:
+        self._measurement.load_state_dict(state)
 
     def _observe(self, outputs: Tensor, targets: Tensor, number: int, noise: NoiseStream) -> Batch:
         """Work on the `number`-th batch since the last move. Both tensors have a chain axis."""
@@ -176,10 +167,6 @@ class MeasuredSampler(Sampler):
                 "of your loss function."
             )
         return batches
-
-    def _forecast(self, block: Block, lr: float) -> None:
-        noise_scale = math.sqrt(2 * lr * block.temperature / self.num_data)
-        block.apply(rules.langevin, (lr, noise_scale))
 
     def _lowest_temperature(self) -> float:
         """That of the noise in the data, which all groups feel. Its effect vanishes with `lr`."""

@@ -56,29 +56,30 @@ class Measurement:
             targets = targets.unsqueeze(0)
         return outputs, targets.detach().to(outputs)
 
-    def check_support(self, targets: Tensor) -> None:
-        """Refuse targets that the model cannot have produced."""
-        if self.likelihood is not None:
-            self.likelihood.check(targets.squeeze(0))
-        elif not targets.isfinite().all():
-            raise ValueError(
-                "the targets hold NaN or infinity, and Gaussian data must be finite: "
-                "leave those rows out"
-            )
-
     def variance_like(self, outputs: Tensor) -> float | Tensor:
         """The variance, ready for arithmetic with `outputs`."""
         return self.variance.to(outputs) if isinstance(self.variance, Tensor) else self.variance
 
     def loss(self, outputs: Tensor, targets: Tensor) -> Tensor:
-        """The mean negative log-likelihood; for other families, that at the latent's mean."""
+        """The mean negative log-likelihood; for other families, that at the latent's mean.
+
+        Raises:
+            ValueError: The model cannot have produced these targets.
+        """
         rows = outputs.shape[0] * outputs.shape[1]
         if self.likelihood is not None:
+            self.likelihood.check(targets.squeeze(0))
             return self.likelihood.log_prob(outputs, targets).sum() / -rows
         variance = self.variance_like(outputs)
         log = torch.log if isinstance(variance, Tensor) else math.log
-        terms = (outputs - targets).square() / variance + log(2 * math.pi * variance)
-        return terms.sum() / (2 * rows)
+        terms = (outputs - targets).square_().div_(variance).add_(log(2 * math.pi * variance))
+        loss = terms.sum().div_(2 * rows)
+        if not math.isfinite(loss) and not targets.isfinite().all():
+            raise ValueError(
+                "the targets hold NaN or infinity, and Gaussian data must be finite: "
+                "leave those rows out"
+            )
+        return loss
 
     def gaussian_data(
         self, mean: Tensor, targets: Tensor, noise: NoiseStream, share: float = 1.0
