@@ -14,6 +14,7 @@ from .data.table import Format
 from .plots import cloud_counts as plots
 from .report import Report
 from .support.cloud_model import PARAMETERS, NestedParticleFilter, cloud_model
+from .support.table_options import as_list
 
 #: For each stage, equally weighted ``theta [particles, 6]`` and ``[particles, members, sites]``.
 Stages = Iterator[tuple[Tensor, Tensor]]
@@ -72,8 +73,9 @@ def load(config: DictConfig, report: Report) -> tuple[Tensor, Tensor | None]:
     """Return counts ``[stages, sites]``, and the parameters that made them if they are known."""
     if config.data.path is not None:
         options = dict(config.data)
-        path, missing = str(options.pop("path")), options.pop("missing")
-        counts = read_counts(path, Format(**options), missing, report.note)
+        path = str(options.pop("path"))
+        missing, ignore = as_list(options.pop("missing")), as_list(options.pop("ignore"))
+        counts = read_counts(path, Format(**options), missing, ignore, report.note)
         report.data(f"{path}: counts at {counts.shape[1]} sites and {len(counts)} stages")
         return counts, None
     simulated = config.simulated

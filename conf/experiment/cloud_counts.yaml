@@ -5,6 +5,8 @@ data:
   path: null
   # Marks for an empty cell besides NA, NaN and the like, such as [-999].
   missing: []
+  # Columns to leave out, by name or position (1 is the first, -1 the last).
+  ignore: []
   # These are told from the file. Where that is in doubt, a message asks for one.
   encoding: null
   delimiter: null  # comma, semicolon, tab, bar or space

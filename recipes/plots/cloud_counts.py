@@ -17,7 +17,7 @@ def counts(values: Tensor) -> Figure:
     stages, sites = values.shape
     extent = (0.5, sites + 0.5, 0.5, stages + 0.5)
     image = axes.imshow(
-        values, "Blues", PowerNorm(0.5), aspect="auto", origin="lower", extent=extent
+        values.numpy(), "Blues", PowerNorm(0.5), aspect="auto", origin="lower", extent=extent
     )
     figure.colorbar(image, label="count")
     axes.set(xlabel="site", ylabel="stage")

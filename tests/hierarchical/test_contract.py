@@ -1,7 +1,10 @@
 """What the hierarchical filters share with all others: saving, resuming, forecasts and seeds."""
 
+from pathlib import Path
+
 import pytest
 import torch
+from safetensors.torch import load_file
 from torch.distributions import LogNormal
 from torch.testing import assert_close
 
@@ -54,6 +57,16 @@ def test_a_saved_filter_resumes_exactly(name, tmp_path):
     first.save(tmp_path / "filter.safetensors")
     second.load(tmp_path / "filter.safetensors")
     assert torch.equal(first.run(SERIES[3:]).mean, second.run(SERIES[3:]).mean)
+
+
+@pytest.mark.parametrize("name", ["enks", "gibbs", "particle"])
+def test_a_state_of_format_version_1_opens(name):
+    path = Path(__file__).parents[1] / "fixtures" / f"hierarchical-{name}-v1.safetensors"
+    resumed = FILTERS[name](noisy(), 1)
+    resumed.load(path)
+    assert resumed.stage == 3
+    assert torch.equal(resumed.members, load_file(path)["members"])
+    assert resumed.run(SERIES[3:]).mean.isfinite().all()
 
 
 @pytest.mark.parametrize("name", FILTERS)

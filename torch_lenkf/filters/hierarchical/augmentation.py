@@ -33,7 +33,7 @@ class AugmentedModel(StateSpaceModel):
     Args:
         model: with static parameters.
         drift: the standard deviation of their random walk: a number, or one for each component.
-            A little keeps the ensemble's spread alive.
+            A little keeps the ensemble's spread alive, and the `LEnKF` of a large state needs it.
 
     Example:
         >>> from torch_lenkf.filters import EnKF
@@ -102,6 +102,7 @@ class AugmentedModel(StateSpaceModel):
 
         Their covariance with every state is damped by one factor: the largest that leaves the
         taper positive semi-definite. With none, many observations make the update overshoot.
+        The result is a dense matrix, which suits states of up to a few thousand components.
         """
         return _ExtendedTaper(taper, self.hierarchy.known.size)
 

@@ -1,0 +1,73 @@
+"""The four recipes' baselines against exact answers, and their results at a small size."""
+
+import json
+
+import pytest
+import torch
+
+from tests.hierarchical.truth import assert_follows
+from tests.tolerances import assert_mean
+from torch_lenkf import NoiseStream
+from torch_lenkf.filters import Estimate, KalmanFilter
+from torch_lenkf.recipes.support import likelihood_estimates, lorenz_smoothing, robust_problem
+from torch_lenkf.recipes.support.robust_baselines import exact_mcmc
+
+
+@pytest.mark.parametrize("scenario", robust_problem.SCENARIOS)
+def test_exact_mcmc_agrees_with_importance_sampling_on_few_sites(scenario, monkeypatch):
+    monkeypatch.setattr(robust_problem, "POSITIONS", torch.tensor([1.0, 6.0, 12.0]).double())
+    monkeypatch.setattr(robust_problem, "OBSERVED", 3)
+    problem = robust_problem.Problem.simulate(scenario)
+    problem.data.copy_(torch.tensor([2.0, 0.3, 0.0]))
+    model, exponents = problem.under_prior(400_000)
+    fields = model.initial_members(400_000, NoiseStream())
+    weights = model.likelihood.log_prob(fields, problem.data).sum(-1).softmax(0)
+    both = torch.cat([fields, exponents], -1)[:, : 3 + problem.unknown_exponent]
+    exact = Estimate(weights @ both, weights @ (both - weights @ both).square())
+    draws = torch.cat(exact_mcmc(problem, 40, 90), -1)[:, : both.shape[1]]
+    assert_follows(draws.unsqueeze(0), exact, effective=500)
+
+
+def test_particle_gibbs_leaves_the_smoothing_distribution_invariant(monkeypatch):
+    monkeypatch.setattr(lorenz_smoothing, "SIZE", 2)
+    system = lorenz_smoothing.ScaledLorenz(lambda x: x, 2 * torch.eye(2), 0.5 * torch.eye(2), 0.7)
+    data, path = torch.tensor([[2.0, -1.0], [0.5, 1.0], [1.5, 0.0]]), None
+    for _ in range(40):
+        path = lorenz_smoothing.conditional_particle_filter(
+            system, data.expand(2000, -1, -1), torch.full((2000,), 0.8), path, members=5
+        )
+    exact = KalmanFilter(system.given_first(data[0]).at(scale=0.8)).run(data[1:])
+    assert_follows(path[None, :, -1], exact[-1], effective=2000)
+
+
+def test_the_particle_likelihood_is_unbiased_and_the_enkf_s_nearly_so():
+    data = torch.tensor([1.0, -2.0]).expand(4000, -1)
+    exact = likelihood_estimates.exact(data, 1.5, 50)
+    assert_mean((likelihood_estimates.particle(data, 1.5, 50) - exact).exp(), 1.0)
+    assert_mean((likelihood_estimates.enkf(data, 1.5, 50) - exact).exp(), 1.0, bias=0.02)
+
+
+def test_robust_filter_ranks_the_methods_under_heavy_tails(run_experiment):
+    options = ["scenarios=[heavy_tails]", "datasets=6", "exact.iterations=30"]
+    rmse = {k: v["rmse"] for k, v in run_experiment("robust_filter", *options).results.items()}
+    assert rmse["genkf"] < 1.35 * rmse["exact"]
+    assert rmse["genkf"] < rmse["enkf"] < rmse["particle"]
+
+
+def test_lorenz96_smoothing_beats_particle_gibbs(run_experiment):
+    options = ["stages=8", "iterations=12", "burn_in=2"]
+    results = run_experiment("lorenz96_smoothing", *options).results
+    assert results["genks"]["parameter_mse"] < 0.03
+    assert results["genks"]["state_mse"] < 1.1 < results["particle_gibbs"]["state_mse"]
+
+
+def test_cloud_counts_says_which_data_it_used(run_experiment, tmp_path):
+    def data(*options):
+        report = run_experiment("cloud_counts", *options)
+        return json.loads((report.output_dir / "metrics.json").read_text())
+
+    assert data()["data"].startswith("STAND-IN: counts simulated")
+    (tmp_path / "clouds.csv").write_text("a,b,c\n0,1,3\nNA,NA,NA\n2,,1\n1,0,0\n")
+    own = data(f"data.path='{tmp_path / 'clouds.csv'}'")
+    assert own["data"].endswith("counts at 3 sites and 4 stages")
+    assert own["results"]["penkf"]["crps"] > 0
