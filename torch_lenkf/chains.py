@@ -31,7 +31,7 @@ def count_chains(parameters: Iterable[Tensor], stated: int | None) -> int | None
             f"some parameters are an Ensemble's of {sizes[0]} and some are not. Move the others "
             f"into the Ensemble, or give them a leading axis and pass chains={sizes[0]}"
         )
-    chains = sizes[0] if sizes else stated
+    chains = sizes[0] if sizes else stated and int(stated)
     for parameter in trainable:
         if chains is not None and parameter.shape[:1] != (chains,):
             raise ValueError(

@@ -4,6 +4,8 @@ Members are rows. Every function takes any number of leading batch axes, which b
 and is differentiable.
 """
 
+import math
+
 import torch
 from torch import Tensor
 
@@ -17,7 +19,7 @@ def cholesky_factor(covariance: Tensor) -> Tensor:
     """
     factor, failed = torch.linalg.cholesky_ex(covariance)
     # LAPACK lets an infinite diagonal through, so the flag alone is not enough.
-    if failed.any() or not factor.diagonal(dim1=-2, dim2=-1).isfinite().all():
+    if failed.any() or not math.isfinite(factor.diagonal(dim1=-2, dim2=-1).sum().item()):
         if covariance.isfinite().all():
             cause = f"is not positive definite in {covariance.dtype}"
         else:

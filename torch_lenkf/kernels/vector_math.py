@@ -49,7 +49,10 @@ def _log(x: Any) -> Callable[..., Any]:
         whole = single(exponent) * single(math.log(2))
         return whole + ratio * _polynomial(ratio * ratio, _LOG_SERIES)
 
-    return series if x == types.float32 else lambda x: math.log(x)
+    def exact(x: Any) -> Any:
+        return math.log(x)
+
+    return series if x == types.float32 else exact
 
 
 @overload(elementwise.exp, jit_options=_OPTIONS)
@@ -62,7 +65,10 @@ def _exp(x: Any) -> Callable[..., Any]:
         scale = np.int32((np.int32(exponent) + _EXPONENT_BIAS) << _MANTISSA_BITS).view(single)
         return scale * _polynomial(rest, _EXP_SERIES)
 
-    return series if x == types.float32 else lambda x: math.exp(x)
+    def exact(x: Any) -> Any:
+        return math.exp(x)
+
+    return series if x == types.float32 else exact
 
 
 @overload(elementwise.relative_decay, jit_options=_OPTIONS)

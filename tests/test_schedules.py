@@ -1,0 +1,68 @@
+import math
+
+import pytest
+import torch
+
+import torch_lenkf as tl
+
+
+def build(schedule, kind=tl.SGLD):
+    parameter = torch.nn.Parameter(torch.zeros(5))
+    parameter.grad = torch.zeros(5)
+    sampler = kind([parameter], lr=0.4, num_data=10, seed=0)
+    return parameter, sampler, schedule(sampler)
+
+
+def trace(parameter, sampler, scheduler, steps):
+    rows = []
+    for _ in range(steps):
+        lr, exploring, before = sampler.param_groups[0]["lr"], sampler.exploring, parameter.clone()
+        sampler.step()
+        scheduler.step()
+        rows.append((lr, exploring, (parameter - before).abs().sum().item()))
+    return list(zip(*rows, strict=True))
+
+
+def test_polynomial_decay_starts_after_the_hold():
+    rates, _, _ = trace(*build(lambda sampler: tl.schedules.Polynomial(sampler, 0.6, hold=3)), 6)
+    assert rates == pytest.approx([0.4 * (3 / max(3, t)) ** 0.6 for t in range(1, 7)])
+
+
+def test_cycles_explore_without_noise_and_then_sample():
+    schedule = lambda sampler: tl.schedules.Cyclical(sampler, period=4, explore=0.5)  # noqa: E731
+    rates, exploring, moves = trace(*build(schedule), 8)
+    assert rates == pytest.approx([0.2 * (1 + math.cos(math.pi * t / 4)) for t in range(4)] * 2)
+    assert exploring == (True, True, False, False) * 2
+    assert tuple(move == 0 for move in moves) == exploring
+
+
+@pytest.mark.parametrize("kind", [tl.SGLD, tl.AdL])
+def test_a_cycle_resumes_in_its_phase(kind):
+    def schedule(sampler):
+        return tl.schedules.Cyclical(sampler, period=5, explore=0.3, floor=0.1)
+
+    whole, resumed = build(schedule, kind), build(schedule, kind)
+    trace(*whole, 3)
+    resumed[0].data.copy_(whole[0])
+    resumed[1].load_state_dict(whole[1].state_dict())
+    resumed[2].load_state_dict(whole[2].state_dict())
+    assert trace(*whole, 6) == trace(*resumed, 6)
+
+
+def test_torchs_schedulers_scale_the_noise_too():
+    halved = trace(*build(lambda sampler: torch.optim.lr_scheduler.StepLR(sampler, 1, 0.25)), 2)
+    constant = trace(*build(lambda sampler: torch.optim.lr_scheduler.StepLR(sampler, 1, 1.0)), 2)
+    assert halved[2][1] == pytest.approx(constant[2][1] / 2, rel=1e-4)
+
+
+@pytest.mark.parametrize(
+    "schedule",
+    [
+        lambda sampler: tl.schedules.Cyclical(sampler, period=0),
+        lambda sampler: tl.schedules.Cyclical(sampler, period=5, explore=1),
+        lambda sampler: tl.schedules.Polynomial(sampler, power=-1),
+    ],
+)
+def test_bad_schedules_are_refused(schedule):
+    with pytest.raises(ValueError, match="must"):
+        build(schedule)
