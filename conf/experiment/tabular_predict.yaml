@@ -1,0 +1,18 @@
+# @package _global_
+# The output folder of a run of experiment=tabular.
+posterior: null
+data:
+  # The new rows. With this and `posterior` both null, a simulated example is fitted and predicted.
+  path: null
+  # Marks for an empty cell, besides those of the fit.
+  missing: []
+  # As for experiment=tabular.
+  encoding: null
+  delimiter: null
+  header_line: null
+  decimal: null
+  day_first: null
+  max_megabytes: 50
+  max_cells: 5000000
+
+level: 0.95  # of the intervals

@@ -1,0 +1,75 @@
+"""Numbers as people write them: `1.234,5`, `(12)`, `$ 3`, `45 kg`."""
+
+import re
+from typing import NamedTuple
+
+_PLAIN = re.compile(r"([+-]?)(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?")
+_NUMBER = re.compile(
+    r"""(?P<open>\()? (?P<sign>[+-])? (?P<currency>[$€£¥₹])? \ ? (?P<inner_sign>-)?
+    (?P<digits> \d (?:[\d.,] | [ '](?=\d{3}(?!\d)))* | [.,]\d+ ) (?P<exponent>[eE][+-]?\d+)?
+    (?P<last_sign>-)? \ ? (?P<unit> (?:[^\W\d_]|[%°$€£¥₹]) [^\s(),;]{0,11} )? (?(open)\))""",
+    re.VERBOSE,
+)
+_TYPOGRAPHY = str.maketrans(
+    {
+        "\N{MINUS SIGN}": "-",
+        "\N{EN DASH}": "-",
+        "\N{FULLWIDTH HYPHEN-MINUS}": "-",
+        "\N{FULLWIDTH FULL STOP}": ".",
+        "\N{NO-BREAK SPACE}": " ",
+        "\N{NARROW NO-BREAK SPACE}": " ",
+        "\N{THIN SPACE}": " ",
+        "\N{RIGHT SINGLE QUOTATION MARK}": "'",
+    }
+)
+# Digits with each decimal mark. Groups of two before the last three are the Indian style.
+_GRAMMARS = {
+    "point": re.compile(r"(\d*|(?!0)\d{1,3}([, ']\d{3})+|(?!0)\d\d?(,\d\d)+,\d{3})(\.\d*)?"),
+    "comma": re.compile(r"(\d*|(?!0)\d{1,3}([. ']\d{3})+)(,\d+)?"),
+}
+_TO_PYTHON = {"point": str.maketrans("", "", ", '"), "comma": str.maketrans(",", ".", ". '")}
+
+
+class Number(NamedTuple):
+    """A number in parts. Its value may depend on which mark is the decimal one.
+
+    >>> number = split_number("(1.234 kg)")
+    >>> number.marks, number.value("point"), number.value("comma"), number.unit
+    (('point', 'comma'), -1.234, -1234.0, 'kg')
+    """
+
+    sign: str
+    digits: str
+    exponent: str
+    unit: str
+    marks: tuple[str, ...]
+
+    @property
+    def is_ambiguous(self) -> bool:
+        """Whether it has one value with a decimal point and another with a decimal comma."""
+        return len(self.marks) == 2 and ("." in self.digits or "," in self.digits)
+
+    def value(self, mark: str) -> float:
+        """The value, if the decimal mark is a `"point"` or a `"comma"`."""
+        return float(self.sign + self.digits.translate(_TO_PYTHON[mark]) + self.exponent)
+
+
+def split_number(cell: str) -> Number | None:
+    """The parts of a number, or None if the cell holds something else."""
+    if plain := _PLAIN.fullmatch(cell):
+        sign, digits, exponent, unit = plain[1], plain[2], plain[3], ""
+    elif match := _NUMBER.fullmatch(cell.translate(_TYPOGRAPHY)):
+        negative = match["open"] or "-" in (match["sign"], match["inner_sign"], match["last_sign"])
+        sign, digits, exponent = "-" if negative else "", match["digits"], match["exponent"]
+        unit = (match["currency"] or "") + (match["unit"] or "")
+    else:
+        return None
+    marks = tuple(mark for mark, grammar in _GRAMMARS.items() if grammar.fullmatch(digits))
+    if exponent and len(marks) == 2 and not digits.isdigit():  # 1.234e5 has no thousands.
+        marks = ("point",) if "." in digits else ("comma",)
+    return Number(sign, digits, exponent or "", unit, marks) if marks else None
+
+
+def looks_numeric(cell: str) -> bool:
+    """Whether the cell holds a number, with or without a unit."""
+    return split_number(cell) is not None

@@ -1,0 +1,82 @@
+"""The figures of the tabular recipes. Names from the user's file are drawn as they are."""
+
+import torch
+from matplotlib.figure import Figure
+from torch import Tensor
+
+import torch_lenkf as tl
+from torch_lenkf.posterior import Predictive
+
+from .style import panels
+
+_MOST_NAMES = 25
+_MOST_ROWS = 300
+_TRACED_ROWS = 20
+
+
+def ranking(names: list[str], draws: Tensor, level: float, quantity: str) -> Figure:
+    """The mean and interval of draws `[count, names]`, for the names with the largest means."""
+    order = draws.mean(0).argsort(descending=True)[:_MOST_NAMES]
+    figure, (axes,) = panels(size=(6.5, 1.2 + 0.28 * len(order)))
+    rows = range(len(order))
+    axes.axvline(0, color="grey", linewidth=0.8)
+    axes.hlines(rows, *tl.scores.interval(draws[:, order], level))
+    axes.plot(draws[:, order].mean(0), rows, "o", markersize=4)
+    axes.set_yticks(rows, [_short(names[index]) for index in order], parse_math=False)
+    axes.set_ylim(len(order) - 0.5, -0.5)
+    axes.set_xlabel(f"{quantity}\nmean and {100 * level:g}% interval")
+    return figure
+
+
+def predictions(predictive: Predictive, observed: Tensor, target: str) -> Figure:
+    """Predicted numbers with their intervals, and the observed ones, in the order of the former."""
+    assert predictive.observation_interval is not None
+    rows = _evenly(predictive.mean.argsort())
+    shown = Predictive(
+        predictive.mean[rows],
+        predictive.epistemic[rows],
+        predictive.aleatoric[rows],
+        predictive.interval[:, rows],
+        predictive.observation_interval[:, rows],
+    )
+    figure, (axes,) = panels(size=(6.5, 4))
+    tl.plots.predictions(shown, None if observed.isnan().all() else observed[rows], axes=axes)
+    axes.set_ylabel(_short(target), parse_math=False)
+    return figure
+
+
+def confidence(predictive: Predictive, observed: Tensor) -> Figure:
+    """The probability of each row's predicted class with its interval. Mistakes are marked."""
+    highest, best = predictive.mean.max(-1)
+    rows = _evenly(highest.argsort())
+    position = torch.arange(len(rows))
+    wrong = (observed[rows] != best[rows]) & ~observed[rows].isnan()
+    figure, (axes,) = panels(size=(6.5, 4))
+    axes.vlines(position, *predictive.interval[:, rows, best[rows]], alpha=0.35, label="interval")
+    axes.plot(position, highest[rows], ".", markersize=3, label="mean")
+    if wrong.any():
+        axes.plot(position[wrong], highest[rows][wrong], "x", color="C3", label="wrong class")
+    axes.set(xlabel="rows, least certain first", ylabel="probability of the predicted class")
+    axes.legend(frameon=False)
+    return figure
+
+
+def trace(
+    posterior: tl.Posterior, likelihood: tl.likelihoods.Likelihood, data: tuple[Tensor, Tensor]
+) -> Figure:
+    """The chains' paths in what they predict, which they should agree on even for a network."""
+    inputs, targets = data[0][:_TRACED_ROWS], data[1][:_TRACED_ROWS]
+    outputs = posterior.predict(inputs)
+    paths = {
+        "mean log-likelihood of some rows": likelihood.log_prob(outputs, targets).mean(-1),
+        "output for the first of them": outputs.flatten(2)[..., outputs[0, 0, 0].numel() - 1],
+    }
+    return tl.plots.trace(tl.Posterior.from_draws(paths))
+
+
+def _evenly(rows: Tensor) -> Tensor:
+    return rows[torch.linspace(0, len(rows) - 1, min(len(rows), _MOST_ROWS)).round().long()]
+
+
+def _short(name: str) -> str:
+    return name if len(name) <= 40 else f"{name[:37]}..."

@@ -1,0 +1,104 @@
+"""Predict new rows from a run of tabular: posterior=FOLDER data.path=FILE.
+
+The columns may come in any order, and others may stand beside them. If the target is among
+them, the predictions are scored too.
+"""
+
+from importlib import resources
+from pathlib import Path
+
+import torch
+from omegaconf import DictConfig, OmegaConf
+
+import torch_lenkf as tl
+from torch_lenkf.errors import require_fraction
+
+from . import tabular
+from .data.table import Table, listed, read_table
+from .data.table_example import write_example
+from .data.table_values import Values
+from .report import Report
+from .support import table_model, table_options
+from .support.table_features import encode
+from .support.table_model import Description
+from .support.table_predictions import predict_rows
+from .support.table_target import read_target
+
+
+def run(config: DictConfig, report: Report) -> None:
+    """Open the stored posterior, read the rows as the fit read its own, and predict them."""
+    require_fraction("level", config.level)
+    table_options.require_no_fit_in(report.output_dir)
+    folder, path = _sources(config, report)
+    posterior, description = table_model.load(folder)
+    if not (verdict := tl.Verdict.of(posterior)).ok:
+        report.note(f"These draws came with a warning. {verdict}")
+
+    names = [feature.name for feature in description.features]
+    format = table_options.file_format(config.data)
+    table = read_table(path, format, [*names, description.target.name], report.note)
+    table = _with_fitted_columns(table, description)
+    values = Values(
+        table, [*description.missing, *table_options.as_list(config.data.missing)], report.note
+    )
+    inputs = encode(values, description.features)
+    targets = torch.full((len(inputs),), torch.nan, dtype=torch.float64)
+    if table.matches(description.target.name):
+        targets = read_target(values, description.target)
+
+    rows, data = torch.arange(len(inputs)), (inputs, targets)
+    with report.method("network" if description.hidden else "linear") as metrics:
+        metrics["rows"] = len(rows)
+        metrics.update(predict_rows(posterior, description, table, rows, data, config, report))
+
+
+def _sources(config: DictConfig, report: Report) -> tuple[Path, Path]:
+    """The folder of the fit, and the file of new rows."""
+    if config.posterior is None and config.data.path is None:
+        folder = _fit_example(config, report)
+        report.data("simulated flats; give posterior=FOLDER data.path=FILE", stand_in=True)
+        return folder, write_example(report.output_dir / "example.csv", 50, config.seed + 1)
+    if config.posterior is None:
+        raise ValueError(
+            "Give the output folder of a run of experiment=tabular as posterior=FOLDER."
+        )
+    if config.data.path is None:
+        raise ValueError("Give the file of new rows as data.path=FILE.")
+    path = table_options.input_path(config.data.path, report.output_dir)
+    report.data(str(path))
+    return Path(str(config.posterior)).expanduser(), path
+
+
+def _fit_example(config: DictConfig, report: Report) -> Path:
+    """Run `tabular` with its defaults, in a folder of its own."""
+    defaults = resources.files("torch_lenkf.conf.experiment") / "tabular.yaml"
+    settings = OmegaConf.create(defaults.read_text(encoding="utf-8"))
+    assert isinstance(settings, DictConfig)
+    settings.scale, settings.seed = config.scale, config.seed
+    fit = Report("tabular", report.output_dir / "fit", report.data_dir)
+    fit.output_dir.mkdir(exist_ok=True)
+    tabular.run(settings, fit)
+    return fit.output_dir
+
+
+def _with_fitted_columns(table: Table, description: Description) -> Table:
+    """The table with its columns under the names that they had in the fit."""
+    if not table.has_header:
+        return table.renamed(_names_by_position(table, description))
+    if absent := [each.name for each in description.features if not table.matches(each.name)]:
+        raise ValueError(
+            f"{table.path.name} lacks {listed(absent)}, which the fit used. {table.list_columns()}"
+        )
+    return table
+
+
+def _names_by_position(table: Table, description: Description) -> list[str]:
+    """Without a header, the columns are the fitted file's, with or without the target."""
+    without_target = [name for name in description.columns if name != description.target.name]
+    for names in (description.columns, without_target):
+        if len(names) == len(table.columns):
+            return names
+    raise ValueError(
+        f"{table.path.name} has {len(table.columns)} column(s) and no header. Give it one, or the "
+        f"fitted file's {len(description.columns)} columns in order, with or without the target."
+    )
