@@ -12,6 +12,7 @@ from torch_lenkf.errors import require_choice, require_count
 LINEAR_COEFFICIENTS = (1.0, 1.0, 1.0, 1.0, 1.0, -1.0, -1.0, -1.0)
 POISSON_COEFFICIENTS = (1.0, 1.0, 1.0, 1.0, -1.0, -1.0, -1.0, -1.0)
 NONLINEAR_INPUTS = 5
+_ROWS_AT_ONCE = 2000
 
 _FIRST_TERMS: dict[str, Callable[[Tensor, Tensor], Tensor]] = {
     "printed": lambda x1, x2: 10 * x1**2 / (1 + x2**2),
@@ -55,19 +56,27 @@ def linear(rows: int, features: int) -> Sample:
     return Sample(inputs, _combine(inputs, LINEAR_COEFFICIENTS) + torch.randn(rows, 1))
 
 
-def linear_posterior_variances(inputs: Tensor, spike_std: float, slab_std: float) -> Tensor:
-    """The exact posterior variances of `linear`'s coefficients, given which ones are true."""
+def linear_posterior(data: Sample, spike_std: float, slab_std: float) -> tuple[Tensor, Tensor]:
+    """The exact means and variances of `linear`'s coefficients, given which ones are true."""
+    inputs, targets = data
     prior_std = torch.full((inputs.shape[1],), spike_std)
     prior_std[: len(LINEAR_COEFFICIENTS)] = slab_std
-    precision = (inputs.T @ inputs).double() + torch.diag(prior_std**-2)
-    return torch.cholesky_inverse(torch.linalg.cholesky(precision)).diagonal().float()
+    # Summed in double precision, since the inputs' common factor dwarfs all else.
+    chunks = zip(inputs.split(_ROWS_AT_ONCE), targets.split(_ROWS_AT_ONCE), strict=True)
+    precision = torch.diag(prior_std.double() ** -2)
+    projection = precision.new_zeros(len(precision), 1)
+    for x, y in chunks:
+        precision += x.T @ x
+        projection += x.T @ y
+    covariance = torch.cholesky_inverse(torch.linalg.cholesky(precision))
+    return (covariance @ projection)[:, 0].float(), covariance.diagonal().float()
 
 
-def poisson(rows: int, features: int, noise_var: float) -> Sample:
-    """Counts whose log rate is a sparse linear model plus Gaussian noise."""
+def poisson(rows: int, features: int, noise_var: float) -> tuple[Tensor, Tensor, Tensor]:
+    """Inputs, log rates that are a sparse linear model plus Gaussian noise, and counts."""
     inputs = correlated_inputs(rows, features, len(POISSON_COEFFICIENTS))
     log_rate = _combine(inputs, POISSON_COEFFICIENTS) + math.sqrt(noise_var) * torch.randn(rows, 1)
-    return Sample(inputs, torch.poisson(log_rate.exp()))
+    return inputs, log_rate, torch.poisson(log_rate.exp())
 
 
 def signal(inputs: Tensor, response: str) -> Tensor:

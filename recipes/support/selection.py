@@ -16,6 +16,7 @@ from ..data.sparse import Sample
 from ..report import Report
 
 _SNAPSHOTS = 40
+_ROWS_AT_ONCE = 2000
 # The chains burn in for three quarters of a run, as in the papers.
 _KEPT_SHARE = 4
 
@@ -72,7 +73,7 @@ def sample(
     model: tl.Ensemble,
     train: Sample,
     report: Report,
-    correction: Callable[[Sample], Tensor] | None = None,
+    control: tl.ControlVariates | None = None,
     **options: Any,
 ) -> Run:
     """Run the sampler that `config[method]` describes; `options` go to its constructor."""
@@ -91,16 +92,16 @@ def sample(
     run = Run(tl.Posterior(model, burn_in=burn_in, every=every), tl.Posterior(model), steps)
 
     def closure() -> None:
-        sampler.zero_grad()
         if hasattr(sampler, "loss"):
             loss = sampler.loss(model(batch.inputs), batch.targets)
         else:
             loss = squared_error(model, batch)
-        (loss if correction is None else loss + correction(batch)).backward()
+        (loss if control is None else loss + control.correction(batch)).backward()
 
     batches = train.batches(config.batch_size)
     for step in report.progress(range(1, settings.steps + 1), method):
         batch = next(batches)
+        sampler.zero_grad()
         sampler.step(closure)
         scheduler.step()
         run.posterior.collect()
@@ -137,9 +138,12 @@ def select_coefficients(config: DictConfig, run: Run, true: int) -> tuple[Tensor
     return inclusion, {**count_found(inclusion, true), **settled}
 
 
-def mean_prediction(posterior: tl.Posterior, inputs: Tensor) -> Tensor:
-    """The output averaged over chains and draws, `[rows, 1]`."""
-    return torch.cat([posterior.predict(rows).mean((0, 1)) for rows in inputs.split(2000)])
+def mean_prediction(
+    posterior: tl.Posterior, inputs: Tensor, link: Callable[[Tensor], Tensor] = torch.positive
+) -> Tensor:
+    """`link` of the output, averaged over chains and draws: `[rows, 1]`."""
+    chunks = inputs.split(_ROWS_AT_ONCE)
+    return torch.cat([link(posterior.predict(rows)).mean((0, 1)) for rows in chunks])
 
 
 def _around_zero(model: nn.Module, settings: DictConfig) -> tl.Ensemble:
