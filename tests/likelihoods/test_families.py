@@ -83,6 +83,17 @@ def test_derivatives_match_finite_differences(family):
     torch.testing.assert_close(curvature, (2 * at - above - below) / step**2, atol=1e-5, rtol=1e-5)
 
 
+@pytest.mark.parametrize("family", ELEMENTWISE[3:6], ids=str)
+def test_derivatives_hold_in_the_tails(family):
+    latent = torch.tensor([-60.0, -9.0, 9.0, 60.0])
+    for observed in torch.zeros(4), torch.ones(4):
+        by_autograd = likelihoods.Likelihood._derivatives(
+            family, latent.double(), observed.double()
+        )
+        found = family.derivatives(latent, observed)
+        torch.testing.assert_close(found, by_autograd, atol=1e-5, rtol=1e-5, check_dtype=False)
+
+
 def test_categorical_derivatives_match_autograd():
     family, label = likelihoods.Categorical(), torch.tensor(2)
     slope, curvature = family.derivatives(LATENT, label)

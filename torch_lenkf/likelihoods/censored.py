@@ -48,6 +48,12 @@ class _Censored(ConditionallyGaussian):
     def _standardized(self, latent: Tensor) -> Tensor:
         return latent / like(self.noise_var, latent).sqrt()
 
+    def _derivatives(self, latent: Tensor, observed: Tensor) -> tuple[Tensor, Tensor]:
+        """Those of the log probability that the signal has the observation's sign."""
+        scale = torch.where(observed > 0, 1, -1) * like(self.noise_var, latent).rsqrt()
+        slope, curvature = _log_cdf_derivatives(scale * latent)
+        return scale * slope, scale.square() * curvature
+
 
 class Probit(_Censored):
     """`observed` is 1 if `latent + N(0, noise_var)` is positive, else 0. Imputation is exact.
@@ -125,6 +131,12 @@ class Rainfall(_Censored):
         log_density = normal_log_prob(log_signal.exp(), latent, noise_var) + log_jacobian
         return torch.where(wet, log_density, _log_cdf(-self._standardized(latent)))
 
+    def _derivatives(self, latent: Tensor, observed: Tensor) -> tuple[Tensor, Tensor]:
+        slope, curvature = super()._derivatives(latent, observed)
+        wet, precision = observed > 0, 1 / like(self.noise_var, latent)
+        signal = observed.where(wet, 1.0) ** (1 / like(self.exponent, latent))
+        return slope.where(~wet, precision * (signal - latent)), curvature.where(~wet, precision)
+
     def _draw_signal(
         self, mean: Tensor, variance: Tensor, observed: Tensor, noise: NoiseStream
     ) -> Tensor:
@@ -148,3 +160,11 @@ class Rainfall(_Censored):
 def _log_cdf(value: Tensor) -> Tensor:
     """The normal's log distribution function. Its gradient needs double precision in the tail."""
     return torch.special.log_ndtr(widen(value)).to(value.dtype)
+
+
+def _log_cdf_derivatives(value: Tensor) -> tuple[Tensor, Tensor]:
+    """The first derivative of `_log_cdf`, and minus the second, which lies between 0 and 1."""
+    # Above 8 both are below 1e-13, and further on erfcx overflows.
+    wide = widen(value).clamp_max(8.0)
+    slope = math.sqrt(2 / math.pi) / torch.special.erfcx(-wide / math.sqrt(2))
+    return slope.to(value.dtype), (slope * (slope + wide)).clamp(0.0, 1.0).to(value.dtype)

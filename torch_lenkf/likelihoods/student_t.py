@@ -51,6 +51,13 @@ class StudentT(ConditionallyGaussian):
         squared = ((observed - latent) / scale).square()
         return like(constant, latent) - scale.log() - (df + 1) / 2 * torch.log1p(squared / df)
 
+    def _derivatives(self, latent: Tensor, observed: Tensor) -> tuple[Tensor, Tensor]:
+        df, residual = like(self.df, latent), observed - latent
+        width = df * like(self.scale, latent).square()
+        squares = width + residual.square()
+        weight = (df + 1) / squares
+        return weight * residual, weight * (2 * width / squares - 1)
+
     def _draw_gaussian(
         self, latent: Tensor, observed: Tensor, noise: NoiseStream
     ) -> tuple[Tensor, Tensor]:
