@@ -51,8 +51,13 @@ class Field:
         year, month = divmod(self.first_month + index, 12)
         return f"{year:04d}-{month + 1:02d}"
 
+    def describe(self) -> str:
+        """The quantity, its size and its dates."""
+        last = self.date(len(self.grid) - 1)
+        return f"{self.name} at {self.sea.sum():,} points, {self.date(0)} to {last}"
 
-def shipped_winds(months: int) -> Field:
+
+def shipped_winds(months: int | None = None) -> Field:
     """The first `months` of meridional pseudo-stress over the tropical Pacific, from 1991."""
     source = resources.files(__package__) / "ncep_winds.npz"
     with source.open("rb") as file, np.load(file, allow_pickle=False) as stored:
