@@ -1,0 +1,106 @@
+"""A network that changes by the day: from an edge list, from CollegeMsg, or simulated."""
+
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .download import download
+from .edge_list import EdgeList
+
+COLLEGE_CREDIT = "CollegeMsg (Panzarasa, Opsahl and Carley, 2009; distributed by SNAP)"
+# Its first week has 47 messages in all.
+COLLEGE_FIRST_DAY = 8
+_COLLEGE_URL = "https://snap.stanford.edu/data/CollegeMsg.txt.gz"
+_COLLEGE_SHA256 = "50ae2d98ed3bad9ddb18dbd495a89e5e10cfb8f7e86932827db29fc41b41f9fa"
+# Every pair of nodes is an observation, so memory grows with the square of this.
+MAX_NODES = 2000
+
+
+@dataclass(frozen=True)
+class Network:
+    """Undirected links on consecutive days.
+
+    Attributes:
+        nodes: How many there are.
+        pairs: `[2, pairs]`, every two nodes once.
+        links: `[days, pairs]`, true where a pair was linked.
+    """
+
+    nodes: int
+    pairs: Tensor
+    links: Tensor
+
+    def degrees(self, day: int) -> Tensor:
+        """How many neighbours each node had on a day."""
+        return self.pairs[:, self.links[day]].flatten().bincount(minlength=self.nodes).float()
+
+    def describe(self) -> str:
+        """Its size."""
+        return f"{self.nodes:,} nodes, {len(self.links)} days, {int(self.links.sum()):,} links"
+
+
+def college_messages(data_dir: Path) -> Path:
+    """Return the file, after downloading it if need be. Raises OSError if it cannot be had."""
+    path = data_dir / "collegemsg" / "CollegeMsg.txt.gz"
+    if not path.exists():
+        download(_COLLEGE_URL, path, _COLLEGE_SHA256)
+    return path
+
+
+def daily_network(edges: EdgeList, first_day: int, days: int, nodes: int | None) -> Network:
+    """Cut out up to `days` days from `first_day`, counted from 1, and their busiest nodes.
+
+    Two nodes are linked on a day if either sent to the other.
+    """
+    day = edges.days - (first_day - 1)
+    days = min(days, int(day.max()) + 1)
+    if days < 2:
+        raise ValueError(
+            f"the links span {edges.days.max() + 1} days, and two are needed from day {first_day} "
+            "on: check data.first_day and data.day_length"
+        )
+    within = (day >= 0) & (day < days)
+    distinct = np.unique(np.column_stack([day, np.sort(edges.pairs, axis=1)])[within], axis=0)
+    kept = _busiest(distinct[:, 1:], nodes)
+    distinct = distinct[np.isin(distinct[:, 1:], kept).all(1)]
+    if len(kept) < 3 or len(distinct) == 0:
+        raise ValueError(
+            f"days {first_day} to {first_day + days - 1} hold too few links: "
+            "check data.first_day, data.days and data.nodes"
+        )
+
+    adjacency = torch.zeros(days, len(kept), len(kept), dtype=torch.bool)
+    adjacency[(distinct[:, 0], *np.searchsorted(kept, distinct[:, 1:]).T)] = True
+    pairs = torch.triu_indices(len(kept), len(kept), 1)
+    return Network(len(kept), pairs, adjacency[:, pairs[0], pairs[1]])
+
+
+def simulated_network(nodes: int, days: int, seed: int) -> Network:
+    """Nodes drift in a plane, and link more often if they are near and sociable."""
+    _require_few(nodes)
+    generator = torch.Generator().manual_seed(seed)
+    pairs = torch.triu_indices(nodes, nodes, 1)
+    sociability = torch.randn(nodes, generator=generator)[pairs].sum(0)
+    positions = (nodes / 20) ** 0.5 * torch.randn(nodes, 2, generator=generator)
+    links = []
+    for _ in range(days):
+        positions = positions + 0.1 * torch.randn(nodes, 2, generator=generator)
+        probability = torch.sigmoid(sociability - 1 - 2 * torch.pdist(positions))
+        links.append(torch.bernoulli(probability, generator=generator).bool())
+    return Network(nodes, pairs, torch.stack(links))
+
+
+def _busiest(pairs: np.ndarray, count: int | None) -> np.ndarray:
+    """The nodes that are in most of the pairs, in ascending order."""
+    nodes, totals = np.unique(pairs, return_counts=True)
+    kept = np.sort(nodes[np.argsort(-totals, kind="stable")[:count]])
+    _require_few(len(kept))
+    return kept
+
+
+def _require_few(nodes: int) -> None:
+    if nodes > MAX_NODES:
+        raise ValueError(f"{nodes:,} nodes make too many pairs: set data.nodes={MAX_NODES} or less")
