@@ -109,8 +109,21 @@ def test_sparse_route_agrees_with_the_dense_one(form, size, kind):
 
     assert isinstance(gain, analysis.IterativeGain) == (size == 70)
     assert_close(gain(rows), direct(rows), atol=1e-6, rtol=0)
-    assert_close(gain.reduced(rows), direct.reduced(rows), atol=1e-6, rtol=0)
+    moves = (each.square_root(rows[:1], rows[1:]) for each in (gain, direct))
+    assert_close(*moves, atol=1e-6, rtol=0)
     assert_close(sparse.solve(ensemble), dense.solve(ensemble), atol=1e-6, rtol=0)
+
+
+@pytest.mark.parametrize("scale", [0.0, 1e-9, 1.0, 1e3])
+def test_square_root_of_many_observations_matches_its_formula(scale):
+    ensemble, rows = scale * normal(2, 6, 160), normal(2, 4, 160, seed=1)
+    covariance = forecast_covariance(ensemble, Diagonal(0.0), Wendland(4))
+    gain = analysis.kalman_gain(covariance, Selection(None, 160), Diagonal(4.0))
+    prior = covariance.matrix / 4
+    eigenvalues, vectors = torch.linalg.eigh(prior + torch.eye(160))
+    total, root = (vectors * eigenvalues.unsqueeze(-2) ** power @ vectors.mT for power in (1, 0.5))
+    expected = (rows[:, :1] @ total.inverse() - rows[:, 1:] @ (total + root).inverse()) @ prior
+    assert_close(gain.square_root(rows[:, :1], rows[:, 1:]), expected, atol=1e-6, rtol=0)
 
 
 def test_polynomial_finds_an_eigenvalue_that_the_vector_barely_touches():

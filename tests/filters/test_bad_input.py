@@ -105,6 +105,14 @@ def test_ensemble_that_has_lost_the_data_is_reported():
         EnKF(model, 5, seed=0).run(torch.full((6, 30), 10.0))
 
 
+def test_ensemble_that_loses_the_data_later_is_reported_within_ten_stages():
+    model = scalar_model(30, observation_noise=0.1).replace(process_noise=1e-6)
+    enkf = EnKF(model, 5, seed=0)
+    enkf.run(torch.full((6, 30), 0.5))
+    with pytest.warns(SamplerWarning, match="the ensemble has collapsed away"):
+        enkf.run(torch.full((9, 30), 10.0))
+
+
 @pytest.mark.parametrize("name", [name for name in ENSEMBLE_FILTERS if name != "particle"])
 def test_fewer_members_than_components_is_no_error(name):
     model = scalar_model(60, observation_noise=0.5)

@@ -16,12 +16,14 @@ from torch import Tensor
 from torch_lenkf.filters.covariances import Covariance, Dense
 from torch_lenkf.filters.forecast import ForecastCovariance, deviations
 from torch_lenkf.filters.operators import Linear
-from torch_lenkf.filters.polynomial import apply_shifted
+from torch_lenkf.filters.polynomial import RowMap, apply_shifted
 from torch_lenkf.kernels.kalman import analysis_weights, plus_identity, solve_innovation
 from torch_lenkf.kernels.noise import NoiseStream
 
 # With this few observations, H P is no larger than a typical ensemble.
 _FEW_OBSERVATIONS = 64
+# A series beats the decomposition of a matrix that is larger than this, and has a smaller norm.
+_SERIES_SIZE, _SERIES_NORM = 150, 100
 
 
 class Gain(ABC):
@@ -34,8 +36,13 @@ class Gain(ABC):
         """Return ``K d`` for each row ``d``."""
 
     @abstractmethod
-    def reduced(self, observed_deviations: Tensor) -> Tensor:
-        """Apply the square-root filter's gain, ``P H^T (S + S^1/2)^-1``, to each row."""
+    def square_root(self, innovation: Tensor, observed_deviations: Tensor) -> Tensor:
+        """Return the square-root filter's move, ``K d - P H^T (S + S^1/2)^-1 y``, for each ``y``.
+
+        Args:
+            innovation: ``d``, that of the mean, ``[..., 1, n]``.
+            observed_deviations: each member's ``y``, ``[..., members, n]``.
+        """
 
 
 class ObservationSpaceGain(Gain):
@@ -55,9 +62,9 @@ class ObservationSpaceGain(Gain):
     def __call__(self, innovation: Tensor) -> Tensor:
         return self._to_state(solve_innovation(self.covariance, self.noise.whiten(innovation)))
 
-    def reduced(self, observed_deviations: Tensor) -> Tensor:
-        whitened = self.noise.whiten(observed_deviations)
-        return self._to_state(_apply_reduction(self.covariance, whitened))
+    def square_root(self, innovation: Tensor, observed_deviations: Tensor) -> Tensor:
+        whitened = map(self.noise.whiten, (innovation, observed_deviations))
+        return self._to_state(_solve_square_root(self.covariance, *whitened))
 
     def log_likelihood(self, innovation: Tensor) -> Tensor:
         """Return the log density of ``N(0, H P H^T + R)`` at each row, ``[..., rows]``."""
@@ -85,10 +92,12 @@ class EnsembleSpaceGain(Gain):
     def __call__(self, innovation: Tensor) -> Tensor:
         return analysis_weights(self.observed, self.noise.whiten(innovation)) @ self.spread
 
-    def reduced(self, observed_deviations: Tensor) -> Tensor:
-        covariance = plus_identity(self.observed @ self.observed.mT)
-        projected = self.noise.whiten(observed_deviations) @ self.observed.mT
-        return _apply_reduction(covariance, projected) @ self.spread
+    def square_root(self, innovation: Tensor, observed_deviations: Tensor) -> Tensor:
+        columns = self.observed.mT
+        projected = (
+            self.noise.whiten(rows) @ columns for rows in (innovation, observed_deviations)
+        )
+        return _solve_square_root(plus_identity(self.observed @ columns), *projected) @ self.spread
 
 
 class IterativeGain(Gain):
@@ -103,9 +112,9 @@ class IterativeGain(Gain):
         whitened = self.noise.whiten(innovation)
         return self._to_state(apply_shifted(torch.reciprocal, self._observe, whitened))
 
-    def reduced(self, observed_deviations: Tensor) -> Tensor:
-        whitened = self.noise.whiten(observed_deviations)
-        return self._to_state(apply_shifted(_reduction, self._observe, whitened))
+    def square_root(self, innovation: Tensor, observed_deviations: Tensor) -> Tensor:
+        whitened = map(self.noise.whiten, (innovation, observed_deviations))
+        return self._to_state(_square_root_by_series(self._observe, *whitened))
 
     def _to_state(self, rows: Tensor) -> Tensor:
         return self.covariance.multiply(
@@ -122,7 +131,8 @@ def ensemble_gain(members: Tensor, predicted: Tensor, noise: Covariance) -> Gain
     It solves in the smaller of observation and ensemble space. The operator may be nonlinear,
     and ``members`` may hold anything that is to be updated, such as past states.
     """
-    spread, observed = deviations(members), deviations(predicted)
+    spread = deviations(members)
+    observed = spread if predicted is members else deviations(predicted)
     if observed.shape[-1] < observed.shape[-2]:
         return ObservationSpaceGain(observed.mT @ spread, observed.mT @ observed, noise)
     return EnsembleSpaceGain(spread, observed, noise)
@@ -155,14 +165,28 @@ def stochastic_update(
 def square_root_update(gain: Gain, members: Tensor, predicted: Tensor, values: Tensor) -> Tensor:
     """Move the mean by the gain, and shrink the deviations to the analysis covariance."""
     centre = predicted.mean(-2, keepdim=True)
-    return members + gain(values - centre) - gain.reduced(predicted - centre)
+    return members + gain.square_root(values - centre, predicted - centre)
 
 
-def _reduction(eigenvalues: Tensor) -> Tensor:
-    return 1 / (eigenvalues + eigenvalues.sqrt())
-
-
-def _apply_reduction(covariance: Tensor, rows: Tensor) -> Tensor:
+def _solve_square_root(covariance: Tensor, innovation: Tensor, rows: Tensor) -> Tensor:
+    """Return ``S^-1 d - (S + S^1/2)^-1 y`` for each row ``y``."""
+    large = covariance.shape[-1] > max(_SERIES_SIZE, 4 * rows.shape[-2])
+    if large and covariance.abs().sum(-1).max() < _SERIES_NORM:
+        return _square_root_by_series(lambda v: v @ covariance - v, innovation, rows)
     eigenvalues, vectors = torch.linalg.eigh(covariance)
     # No eigenvalue is below 1, but for rounding.
-    return (rows @ vectors * _reduction(eigenvalues.clamp(min=1)).unsqueeze(-2)) @ vectors.mT
+    eigenvalues = eigenvalues.clamp(min=1).unsqueeze(-2)
+    moved = innovation @ vectors / eigenvalues
+    return (moved - rows @ vectors / (eigenvalues + eigenvalues.sqrt())) @ vectors.mT
+
+
+def _square_root_by_series(multiply: RowMap, innovation: Tensor, rows: Tensor) -> Tensor:
+    """Do the work of `_solve_square_root`, given only products with ``S - I``."""
+
+    def by_row(eigenvalues: Tensor) -> Tensor:
+        reduction = 1 / (eigenvalues + eigenvalues.sqrt())
+        return torch.stack([1 / eigenvalues, *[reduction] * rows.shape[-2]])
+
+    # One series serves the mean and the deviations, since the products are most of its cost.
+    solved = apply_shifted(by_row, multiply, torch.cat([innovation, rows], -2))
+    return solved[..., :1, :] - solved[..., 1:, :]

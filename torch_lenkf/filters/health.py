@@ -42,6 +42,7 @@ class Watch:
     def __init__(self) -> None:
         self._warned: set[str] = set()
         self._surprising_stages = 0
+        self._checks_to_skip = 0
 
     def warn(self, stage: int, cause: str, detail: str) -> None:
         """Warn, unless this cause has been reported before."""
@@ -69,11 +70,18 @@ class Watch:
         """Warn if Gaussian data fall far outside the forecast, stage after stage."""
         if observation.likelihood is not None:
             return
+        if self._checks_to_skip:
+            self._checks_to_skip -= 1
+            return
         centre = predicted.mean(-2, keepdim=True)
         expected = (predicted - centre).square_().mean(-2)
         expected = expected + observation.noise.diagonal(observation.size)
         surprise = ((observation.values - centre.squeeze(-2)).square_() / expected).mean().item()
-        self._surprising_stages = self._surprising_stages + 1 if surprise > _SURPRISE_LIMIT else 0
+        if surprise <= _SURPRISE_LIMIT:
+            # The check is a tenth of a small filter's work, and a collapse lasts.
+            self._surprising_stages, self._checks_to_skip = 0, _SURPRISE_STAGES - 1
+            return
+        self._surprising_stages += 1
         if self._surprising_stages >= _SURPRISE_STAGES:
             self.warn(
                 stage,
