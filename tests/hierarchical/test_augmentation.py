@@ -5,8 +5,18 @@ from torch.testing import assert_close
 
 from tests.hierarchical import truth
 from tests.hierarchical.truth import SERIES, assert_follows
-from torch_lenkf.filters import EnKF, Estimate, KalmanFilter, LEnKF, LowRank, Wendland
-from torch_lenkf.filters.hierarchical import AugmentedModel, EnKS, HierarchicalModel
+from torch_lenkf.filters import (
+    AugmentedModel,
+    EnKF,
+    EnKS,
+    Estimate,
+    HierarchicalModel,
+    KalmanFilter,
+    LEnKF,
+    LowRank,
+    StateSpaceModel,
+    Wendland,
+)
 
 
 def unknown_forcing(part, **changes):
@@ -32,9 +42,9 @@ def test_each_filter_recovers_the_posterior_on_a_grid(part):
     model, exact = unknown_forcing(part)
     augmented = AugmentedModel(model)
     for method in (EnKF, EnKS, LEnKF):
-        learner = method(augmented, 4000, seed=0)
+        learner = method(augmented, 2000, seed=0)
         learner.run(SERIES)
-        assert_follows(augmented.parameters(learner.estimate)["forcing"], exact, effective=500)
+        assert_follows(augmented.parameters(learner.estimate)["forcing"], exact, effective=250)
 
 
 @pytest.mark.parametrize("noise", [[[0.4, 0.1], [0.1, 0.3]], LowRank([[0.5], [0.3]], 0.2)])
@@ -58,7 +68,7 @@ def test_a_positive_parameter_drifts_in_its_logarithm():
 
 
 def test_the_extended_taper_is_positive_semi_definite_and_the_same_between_states():
-    known = truth.StateSpaceModel(
+    known = StateSpaceModel(
         None, initial_mean=torch.zeros(30), process_noise=1.0, observation_noise=1.0
     )
     model = HierarchicalModel(

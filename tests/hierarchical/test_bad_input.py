@@ -6,8 +6,7 @@ from tests.filters.non_gaussian import scalar_model
 from tests.hierarchical import truth
 from tests.hierarchical.truth import SERIES, autoregression
 from torch_lenkf import DivergenceError, SamplerWarning
-from torch_lenkf.filters import Wendland
-from torch_lenkf.filters.hierarchical import (
+from torch_lenkf.filters import (
     AugmentedModel,
     EnKS,
     GibbsEnKF,
@@ -16,9 +15,11 @@ from torch_lenkf.filters.hierarchical import (
     MetropolisEnKS,
     ParticleEnKF,
     ParticleEnKS,
+    StateSpaceModel,
+    Wendland,
     enkf_log_likelihood,
-    laplace,
 )
+from torch_lenkf.filters.hierarchical import laplace
 from torch_lenkf.likelihoods import Custom, Poisson, Probit, Rainfall, StudentT
 
 METHODS = {
@@ -60,7 +61,7 @@ def test_an_empty_series_and_a_wrong_width_are_refused(method):
 @pytest.mark.parametrize("mean", [60.0, 3000.0])
 def test_a_truncated_draw_far_in_the_tail_gives_the_right_answer(family, mean, dtype):
     # So far out, a zero says that the signal is just below zero: it acts as the Gaussian datum 0.
-    model = truth.StateSpaceModel(
+    model = StateSpaceModel(
         None,
         initial_mean=torch.tensor([mean], dtype=dtype),
         initial_covariance=0.0,
@@ -152,13 +153,11 @@ MISTAKES = {
     "from its conditional": lambda: run_gibbs(updates={"decay": lambda _: torch.zeros(4) / 0}),
     "a draw for each chain": lambda: run_gibbs(updates={"decay": lambda _: Normal(0.0, 1.0)}),
     "fewer than 2": lambda: GibbsEnKS(decay_model()).run(SERIES, 10, burn_in=10),
-    "observation_noise must be positive": lambda: run_gibbs_filter_without_latent_noise(),
+    "observation_noise must be positive": lambda: GibbsEnKF(
+        autoregression(observation_noise=0.0, likelihood=Poisson())
+    ).step([1.0, 2.0]),
     "not both": lambda: ParticleEnKF(decay_model()).step(SERIES[0], propagator=None),
 }
-
-
-def run_gibbs_filter_without_latent_noise():
-    GibbsEnKF(autoregression(observation_noise=0.0, likelihood=Poisson())).step([1.0, 2.0])
 
 
 @pytest.mark.parametrize("message", MISTAKES)

@@ -9,8 +9,7 @@ from torch.distributions import LogNormal
 from torch.testing import assert_close
 
 from tests.hierarchical.truth import SERIES, autoregression
-from torch_lenkf.filters import Wendland
-from torch_lenkf.filters.hierarchical import (
+from torch_lenkf.filters import (
     EnKS,
     GibbsEnKF,
     GibbsEnKS,
@@ -18,6 +17,7 @@ from torch_lenkf.filters.hierarchical import (
     MetropolisEnKS,
     ParticleEnKF,
     ParticleEnKS,
+    Wendland,
 )
 from torch_lenkf.likelihoods import Categorical, Poisson
 

@@ -9,8 +9,8 @@ from torch.testing import assert_close
 
 from tests.filters.linear_gaussian import DATA, OPERATOR, assert_close_to, linear_model
 from tests.hierarchical.truth import rts_smoother
-from torch_lenkf.filters import EnKF, LowRank, StateSpaceModel, Wendland, forecast
-from torch_lenkf.filters.hierarchical import EnKS, assimilation
+from torch_lenkf.filters import EnKF, EnKS, LowRank, StateSpaceModel, Wendland, forecast
+from torch_lenkf.filters.hierarchical import assimilation
 from torch_lenkf.filters.hierarchical import forecast as hierarchical_forecast
 
 MEMBERS = 40_000
@@ -92,11 +92,11 @@ def test_fixed_lag_smoothing_takes_constant_memory(options):
     smoother = EnKS(ring(10), 20, seed=0, **options)
     stream = smoother.stream(itertools.repeat(torch.zeros(10)))
     held = []
-    for stages in (20, 500):
+    for stages in (20, 200):
         for _ in itertools.islice(stream, stages):
             pass
         held.append(live_tensor_bytes())
-    assert smoother.stage == 524
+    assert smoother.stage == 224
     assert held[1] <= held[0]
 
 

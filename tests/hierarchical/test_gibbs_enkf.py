@@ -4,8 +4,7 @@ from torch.distributions import Gamma, InverseGamma, Uniform
 
 from tests.filters.non_gaussian import INDEPENDENT, MEAN, VARIANCE, by_quadrature, scalar_model
 from tests.hierarchical.truth import assert_follows
-from torch_lenkf.filters import Estimate, ParticleFilter
-from torch_lenkf.filters.hierarchical import GibbsEnKF, GibbsEnKS, HierarchicalModel
+from torch_lenkf.filters import Estimate, GibbsEnKF, GibbsEnKS, HierarchicalModel, ParticleFilter
 from torch_lenkf.likelihoods import Poisson, Probit, Rainfall, StudentT
 
 MEMBERS = 3000

@@ -8,8 +8,7 @@ from tests.filters.linear_gaussian import DATA, TRANSITION, linear_model
 from tests.filters.non_gaussian import INDEPENDENT, MEAN, VARIANCE, by_quadrature, scalar_model
 from tests.tolerances import assert_mean
 from torch_lenkf import likelihoods
-from torch_lenkf.filters import KalmanFilter, Wendland
-from torch_lenkf.filters.hierarchical import EnKS, enkf_log_likelihood
+from torch_lenkf.filters import EnKS, KalmanFilter, Wendland, enkf_log_likelihood
 
 COUNTS = torch.tensor([[0.0, 4.0], [float("nan"), 1.0], [7.0, 0.0]]).double()
 

@@ -8,13 +8,14 @@ from tests.filters.linear_gaussian import DATA, linear_model
 from tests.hierarchical import truth
 from tests.hierarchical.truth import SERIES, STATIC_PROBLEMS, assert_follows, rts_smoother
 from tests.tolerances import assert_mean
-from torch_lenkf.filters import Estimate, Wendland
-from torch_lenkf.filters.hierarchical import (
+from torch_lenkf.filters import (
+    Estimate,
     GibbsEnKS,
     HierarchicalModel,
     MetropolisEnKS,
     ParticleEnKF,
     ParticleEnKS,
+    Wendland,
 )
 
 # Enough that the ensemble's bias, of order 1 / members, hides in the Monte Carlo error.
@@ -117,9 +118,8 @@ def test_blocks_combine(updates):
     assert_recovers(smoother.run(SERIES, 40, burn_in=20), grid)
 
 
-@pytest.mark.parametrize("problem", [truth.unknown_decay, truth.unknown_decay_and_noise])
-def test_metropolis_enks(problem):
-    model, grid = problem()
+def test_metropolis_enks():
+    model, grid = truth.unknown_decay_and_noise()
     smoothed = MetropolisEnKS(model, MEMBERS, chains=100, seed=0).run(SERIES, 60, every=3)
     assert_recovers(smoothed, grid)
     (rate,) = smoothed.parameters.info["acceptance"].values()

@@ -8,8 +8,7 @@ import torch
 from torch.distributions import Bernoulli, InverseGamma, Normal, Uniform
 
 from tests.tolerances import STANDARD_ERRORS
-from torch_lenkf.filters import Estimate, StateSpaceModel
-from torch_lenkf.filters.hierarchical import HierarchicalModel
+from torch_lenkf.filters import Estimate, HierarchicalModel, StateSpaceModel
 
 NAN = float("nan")
 START, START_VARIANCE = 1.5, 0.8
