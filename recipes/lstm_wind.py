@@ -98,7 +98,7 @@ def load_field(data: DictConfig, report: Report) -> Field:
         raise ValueError("data.variable names a field of your own file: set data.path too")
     field, source = shipped_winds(data.months), CREDIT
     if data.grid is not None:
-        if not isinstance(data.grid, ListConfig) or len(data.grid) != 2:
+        if not isinstance(data.grid, list | ListConfig) or len(data.grid) != 2:
             raise ValueError(f"data.grid must be [rows, columns], got {data.grid}")
         for size in data.grid:
             require_count("data.grid", size)

@@ -33,7 +33,7 @@ def run(config: DictConfig, report: Report) -> None:
     network = load_network(config, report)
     models = {
         "dsnl": partial(latent_space.dsnl, background=config.background),
-        "dld": partial(latent_space.dld, popularity=config.popularity, activity=config.activity),
+        "dld": partial(latent_space.dld, coefficient=config.coefficient),
     }
     days, curves = range(len(network.links)), {}
     for name in config.methods:
@@ -145,6 +145,6 @@ def _check(config: DictConfig) -> None:
     require_count("dimensions", config.dimensions)
     require_count("iterations", config.iterations)
     require_count("batch_nodes", config.batch_nodes, minimum=2)
-    for name in "initial_std", "drift_std", "offset_std", "popularity", "activity", "step":
+    for name in "initial_std", "drift_std", "offset_std", "coefficient", "step":
         require_positive(name, config[name])
     require_fraction("background", config.background)

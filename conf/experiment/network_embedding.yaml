@@ -24,9 +24,8 @@ drift_std: 0.1
 offset_std: 0.1
 # DSNL's probability of a link beyond two nodes' reach.
 background: 0.001
-# DLD's two coefficients.
-popularity: 1.5
-activity: 1.5
+# DLD's popularity and activity effects, which are equal where links have no direction.
+coefficient: 1.5
 
 members: ${by_scale:3,10,20}
 iterations: ${by_scale:2,20,20}

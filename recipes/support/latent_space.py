@@ -16,9 +16,9 @@ def dsnl(distance: Tensor, reach: Tensor, background: float) -> Tensor:
     return (background + kernel * ((radius - distance).sigmoid() - background)).logit(eps=1e-6)
 
 
-def dld(distance: Tensor, reach: Tensor, popularity: float, activity: float) -> Tensor:
+def dld(distance: Tensor, reach: Tensor, coefficient: float) -> Tensor:
     """Sewell and Chen (2015): the log odds fall with distance, in units of each end's reach."""
-    return popularity + activity - distance * (activity / reach[0] + popularity / reach[1])
+    return coefficient * (2 - distance * reach.reciprocal().sum(0))
 
 
 def link_logits(

@@ -44,7 +44,9 @@ def test_scaling_is_undone():
     assert scaled[:10].square().nanmean().sqrt() == pytest.approx(0.2)
     restored = scaling.undo(Forecasts(scaled, scaled.square()))
     torch.testing.assert_close(restored.mean.float(), series, equal_nan=True)
-    torch.testing.assert_close(restored.variance[10:], (series[10:] - scaling.level).square())
+    torch.testing.assert_close(
+        restored.variance[10:].sqrt(), (series[10:] - scaling.level).abs(), rtol=1e-6, atol=0
+    )
 
 
 def test_no_forecast_depends_on_its_own_month_or_a_later_one(run_experiment, tmp_path, forecasts):
