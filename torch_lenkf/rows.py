@@ -44,6 +44,8 @@ class Rows:
 
     def take(self, index: Tensor | slice) -> Any:
         """The batch of the rows at `index`."""
+        if type(self._tensors) is tuple:
+            return tuple(self._cut(column, index) for column in self._tensors)
         if self._tensors is not None:
             return tree_map_only(Tensor, lambda column: self._cut(column, index), self._tensors)
         numbers = range(self._count)[index] if isinstance(index, slice) else index.tolist()

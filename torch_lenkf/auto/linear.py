@@ -14,8 +14,13 @@ class _WeightFirstLinear(nn.Linear):
     def forward(self, inputs: Tensor) -> Tensor:
         if inputs.ndim != 2:
             return super().forward(inputs)
-        outputs = torch.mm(self.weight, inputs.T)
-        return (outputs if self.bias is None else outputs + self.bias[:, None]).T
+        if self.bias is None:
+            return torch.mm(self.weight, inputs.T).T
+        if self.in_features >= self.out_features:
+            return (torch.mm(self.weight, inputs.T) + self.bias[:, None]).T
+        # A column of ones spares two passes over the wider output.
+        weight = torch.cat([self.weight, self.bias[:, None]], dim=1)
+        return torch.mm(weight, nn.functional.pad(inputs, (0, 1), value=1.0).T).T
 
 
 def put_weights_first(model: nn.Module, enabled: bool) -> None:

@@ -20,7 +20,7 @@ from torch_lenkf.posterior.collection import PathLike
 from torch_lenkf.rows import Data, Loss
 
 _DEFAULT_ESS = 4000
-_LOW_RANK_DRAWS = 200
+_LOW_RANK_DRAWS = 100
 # Sampling towards an ESS gives up after this many times the expected number of draws.
 _PATIENCE = 5
 
@@ -56,11 +56,11 @@ def sample(
         prior: One prior for all parameters, or a dictionary from the names of parameters or
             submodules to priors. Parameters without one get a flat prior.
         seed: Makes the run repeat. None draws a seed from torch's global generator.
-        chains: By default 16, or 4 for a network or a model of over 3,000 parameters.
+        chains: By default 8 to 32, or 4 for a network or a model of over 3,000 parameters.
         draws: The number of draws a chain. By default as many as `ess` needs.
         warmup: The number of steps that adapt. By default it is chosen.
         ess: The effective sample size to sample towards, if `draws` is not given. By default
-            4,000; a network or a large model gets 200 draws a chain.
+            4,000; a network or a large model gets 100 draws a chain.
         batch_size: The rows of a step. By default it is chosen.
         tolerance: The relative error in a variance that step size and minibatches may cause.
         identified: False judges mixing on predictions and gives each chain a preconditioner of

@@ -66,12 +66,19 @@ def start_chains(
 
     precise = target.in_precision(torch.float64)
     modes = find_modes(precise, noise)
-    points = _scatter(precise, modes, chains or (16 if target.vectorized else 8), noise)
+    points = _scatter(precise, modes, chains or _default_chains(target), noise)
     if not _is_precise_enough(target, precise, points, modes[0]):
         target = precise
     state = Chains(target, points, noise)
     warmup = DenseWarmup(state, tolerance, batch_size, modes[0].point, modes[0].shape)
     return Start(warmup, identified, modes)
+
+
+def _default_chains(target: Target) -> int:
+    """On small data a step costs hardly more for many chains than for one, if they share a call."""
+    if not target.vectorized:
+        return 8
+    return 32 if target.size <= 2048 else 16
 
 
 def _scatter(target: Target, modes: list[Mode], count: int, noise: NoiseStream) -> Tensor:

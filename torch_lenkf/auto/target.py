@@ -2,13 +2,14 @@
 
 import copy
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 from torch.utils._pytree import tree_leaves
 
+from torch_lenkf.auto.joint_prior import JointPrior, priors_by_name
 from torch_lenkf.auto.layout import Layout
 from torch_lenkf.auto.linear import put_weights_first
 from torch_lenkf.auto.supports import Supports
@@ -16,8 +17,6 @@ from torch_lenkf.ensemble.copies import copy_of
 from torch_lenkf.ensemble.inspection import suits_vmap
 from torch_lenkf.ensemble.slots import Slots, State
 from torch_lenkf.ensemble.starts import values_of
-from torch_lenkf.posterior.models import select_names
-from torch_lenkf.priors import Prior, as_prior
 from torch_lenkf.rows import Data, Loss, Rows, require_model_and_loss, require_scalar_loss
 
 Potential = Callable[[Tensor], tuple[Tensor, Tensor]]
@@ -48,9 +47,10 @@ class Target:
         require_model_and_loss(model, loss)
         self._original = model
         self.layout = Layout(model)
-        self._priors = _priors_by_name(prior, self.layout)
-        self.supports = Supports(self.layout, self._priors)
+        priors = priors_by_name(prior, self.layout)
+        self.supports = Supports(self.layout, priors)
         self.start = self.supports.release(self.layout.flatten(values_of(model)))
+        self._prior = JointPrior(self.layout, priors, self.supports.constrain(self.start))
         self.loss = loss
         self.rows = Rows(data, self.start.device)
         self.size = len(self.rows)
@@ -162,10 +162,11 @@ class Target:
 
     def _evaluate_values(self, points: Tensor, index: Tensor | None) -> tuple[Tensor, Tensor]:
         count = self.size if index is None else len(index)
-        group = self._group_size(min(count, self.chunk_size))
-        potential, gradient = self._prior_part(points)
-        for first in range(0, count, self.chunk_size):
-            rows = slice(first, min(first + self.chunk_size, count))
+        chunk = math.ceil(count / math.ceil(count / self.chunk_size))
+        group = self._group_size(chunk)
+        potential, gradient = self._prior(points)
+        for first in range(0, count, chunk):
+            rows = slice(first, min(first + chunk, count))
             batch = self.rows.take(rows if index is None else index[rows])
             weight = self.size * (rows.stop - rows.start) / count
             for low in range(0, len(points), group):
@@ -175,31 +176,16 @@ class Target:
                 gradient[part].add_(slopes, alpha=weight)
         return potential, gradient
 
-    def _prior_part(self, points: Tensor) -> tuple[Tensor, Tensor]:
-        potential = points.new_zeros(len(points))
-        gradient = torch.zeros_like(points)
-        values, slopes = self.layout.unflatten(points), self.layout.unflatten(gradient)
-        for name, prior in self._priors.items():
-            inside = _inside(prior, values[name])
-            value = (
-                values[name]
-                if inside is None
-                else values[name].where(inside, self._slots.get(name).detach())
-            )
-            log_prob = prior.log_prob(value)
-            if inside is not None:
-                log_prob = log_prob.where(inside, -math.inf)
-            potential -= log_prob.reshape(len(points), -1).sum(1)
-            slopes[name].copy_(prior.pull(value))
-        return potential, gradient
-
     @torch.enable_grad()
     def _loss_and_gradient(self, points: Tensor, batch: Any) -> tuple[Tensor, Tensor]:
-        leaf = points.detach().to(self.dtype).requires_grad_()
-        losses = self._losses(self.layout.unflatten(leaf), batch)
+        views = self.layout.unflatten(points.detach().to(self.dtype))
+        # Only contiguous weights are multiplied for all points at once.
+        leaves = {name: view.contiguous().requires_grad_() for name, view in views.items()}
+        losses = self._losses(leaves, batch)
         if not losses.requires_grad:
-            return losses, torch.zeros_like(leaf)
-        return losses.detach(), torch.autograd.grad(losses.sum(), leaf)[0]
+            return losses, torch.zeros_like(points)
+        gradients = torch.autograd.grad(losses.sum(), list(leaves.values()), materialize_grads=True)
+        return losses.detach(), torch.cat([each.reshape(len(points), -1) for each in gradients], 1)
 
     def _losses(self, state: State, batch: Any) -> Tensor:
         losses = self._mapped_losses(state, batch) if self.vectorized else None
@@ -229,31 +215,6 @@ class Target:
     def _loss(self, state: State, batch: Any) -> Tensor:
         with self._slots.holding(state):
             return self.loss(self._model, batch).reshape(())
-
-
-def _priors_by_name(prior: Any, layout: Layout) -> dict[str, Any]:
-    if not isinstance(prior, Mapping):
-        prior = dict.fromkeys(layout.shapes, prior)
-    priors = {}
-    # The shorter name goes first, so that "layer.bias" overrides "layer".
-    for key in sorted(prior, key=len):
-        try:
-            names = select_names(key, layout.shapes, {})
-        except KeyError as error:
-            raise ValueError(f"in prior, {error.args[0]}") from None
-        priors.update(dict.fromkeys(names, prior[key]))
-    return {name: as_prior(chosen) for name, chosen in priors.items() if chosen is not None}
-
-
-def _inside(prior: Prior, values: Tensor) -> Tensor | None:
-    """Where `torch.distributions` would accept the values, if that is not everywhere."""
-    lower, upper = prior.bounds
-    inside = values.isfinite()
-    if lower is not None:
-        inside &= values > lower
-    if upper is not None:
-        inside &= values < upper
-    return None if inside.all() else inside
 
 
 def _holds_nan(batch: Any) -> bool:

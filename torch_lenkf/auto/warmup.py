@@ -15,6 +15,8 @@ from torch_lenkf.auto.preconditioners import Dense, LowRank, Preconditioner
 
 _TRACE_ELEMENTS = 2**25
 _CURVATURE_ROWS = 8192
+# A network's stiff directions turn as it moves, so a frozen fit comes to meet more curvature.
+_HEADROOM = 1.8
 
 
 class Warmup(ABC):
@@ -166,13 +168,12 @@ class LowRankWarmup(Warmup):
     """Fits each chain on its own, since the chains of a network sit at unrelated weights."""
 
     kept = 128
-    friction = 0.02
-    total = 3000
 
     @property
     def thinning(self) -> int:
-        """A fixed number: no step size makes a network's draws independent."""
-        return 20
+        """No step makes a network's draws independent, so this only keeps the cost in bounds."""
+        rows = self.batch_sizes[-1]
+        return min(max(round(20 * math.sqrt(1024 / rows)), 7), 20)
 
     def _default_batch_sizes(self, size: int) -> range:
         return range(size, size + 1) if size <= 10_000 else range(1, 2049)
@@ -189,7 +190,7 @@ class LowRankWarmup(Warmup):
         self._adapt(chains.points[None], gradients / math.sqrt(count))
 
     def _windows(self) -> Iterator[int]:
-        return _doubling(self.total, first=50)
+        return _doubling(100 * self.thinning, first=20)
 
     def _adapt(self, points: Tensor, gradients: Tensor) -> None:
         chains = self.chains
@@ -202,7 +203,9 @@ class LowRankWarmup(Warmup):
             lag = len(points) * chains.target.size / chains.pace.batch_size / chains.steps
             anchors = Anchors(chains.target, points[max(0, len(points) - 1 - math.ceil(lag))])
         noise = self._row_noise(shape, anchors, pooled=False)
-        terrain = Terrain(1.0, noise, self.friction, chains.target.size)
+        # Little friction lets the soft directions travel, but more is needed to absorb noise.
+        friction = 0.03 if noise else 0.007
+        terrain = Terrain(_HEADROOM, noise, friction, chains.target.size)
         # That noise grows with the step, so the step may only grow slowly.
         longest = 1.5 * chains.pace.step if anchors else math.inf
         pace = terrain.pace(self.tolerance, self.batch_sizes, longest)

@@ -1,0 +1,71 @@
+"""The priors of all parameters as one function of points."""
+
+import math
+from collections.abc import Mapping
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torch_lenkf.auto.layout import Layout
+from torch_lenkf.posterior.models import select_names
+from torch_lenkf.priors import Normal, Prior, as_prior
+
+
+def priors_by_name(prior: Any, layout: Layout) -> dict[str, Prior]:
+    """Each parameter's prior, from one for all or from a dictionary. Flat ones are left out."""
+    if not isinstance(prior, Mapping):
+        prior = dict.fromkeys(layout.shapes, prior)
+    chosen: dict[str, Prior | None] = {}
+    # The shorter name goes first, so that "layer.bias" overrides "layer".
+    for key in sorted(prior, key=len):
+        try:
+            names = select_names(key, layout.shapes, {})
+        except KeyError as error:
+            raise ValueError(f"in prior, {error.args[0]}") from None
+        chosen.update(dict.fromkeys(names, as_prior(prior[key])))
+    return {name: each for name, each in chosen.items() if each is not None}
+
+
+class JointPrior:
+    """Gives minus the log density, up to a constant, and its gradient.
+
+    Args:
+        layout: Where each parameter lies in a point.
+        priors: By name.
+        fallback: A point inside all bounds.
+    """
+
+    def __init__(self, layout: Layout, priors: Mapping[str, Prior], fallback: Tensor) -> None:
+        self._layout = layout
+        self._fallback = layout.unflatten(fallback)
+        self._others = dict(priors)
+        # Normal priors are the usual case, and one product serves them all.
+        self._precision = torch.zeros_like(fallback, dtype=torch.float32)
+        for name, precision in layout.unflatten(self._precision).items():
+            prior = priors.get(name)
+            if type(prior) is Normal:
+                precision.fill_(prior.std**-2)
+                del self._others[name]
+
+    def __call__(self, points: Tensor) -> tuple[Tensor, Tensor]:
+        """Both at `[count, parameters]`. Outside the support the first is infinite."""
+        gradient = self._precision * points
+        potential = torch.linalg.vecdot(gradient, points) / 2
+        if not self._others:
+            return potential, gradient
+        values, slopes = self._layout.unflatten(points), self._layout.unflatten(gradient)
+        for name, prior in self._others.items():
+            # Many of `torch.distributions` raise an error for a value outside their support.
+            inside = _inside(prior, values[name])
+            value = values[name].where(inside, self._fallback[name])
+            log_prob = prior.log_prob(value).where(inside, -math.inf)
+            potential -= log_prob.reshape(len(points), -1).sum(1)
+            slopes[name].copy_(prior.pull(value))
+        return potential, gradient
+
+
+def _inside(prior: Prior, values: Tensor) -> Tensor:
+    lower, upper = prior.bounds
+    above = values > (-math.inf if lower is None else lower)
+    return above & (values < (math.inf if upper is None else upper))
