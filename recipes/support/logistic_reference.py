@@ -67,6 +67,12 @@ def reference_posterior(
     return Reference((mode + offsets).to(features), mode + shift, variance, standard_error)
 
 
+def row_gradient_covariance(features: Tensor, labels: Tensor, weights: Tensor) -> Tensor:
+    """The covariance over rows of one row's gradient, which AdL's friction should discover."""
+    residuals = (features @ weights.to(features)).sigmoid() - labels
+    return torch.atleast_2d((features.T * residuals).cov())
+
+
 @dataclass(frozen=True)
 class _Target:
     """The negative log-posterior of `points`, whose weights are `mode + points @ root`."""
