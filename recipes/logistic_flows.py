@@ -9,6 +9,7 @@ from torch import Tensor
 from torch.distributions import Normal
 
 import torch_lenkf as tl
+from torch_lenkf.errors import require_choice
 
 from .data import logistic_examples as examples
 from .plots import logistic_flows as plots
@@ -24,12 +25,18 @@ PRIORS = {
 def run(config: DictConfig, report: Report) -> None:
     """Run both examples. A method takes all its repetitions, each a new data set, at once."""
     report.data("simulated: the paper's Examples 1 and 2")
-    generator = torch.Generator().manual_seed(config.seed)
-    two_clusters(config.example_1, report, generator)
-    many_dimensions(config.example_2, report, generator)
+    for part in config.parts:
+        require_choice("parts", part, (*PRIORS, "example_2"))
+    for part in config.parts:
+        # A part gives the same figures whether or not the others run.
+        generator = torch.manual_seed(config.seed)
+        if part in PRIORS:
+            two_clusters(part, config.example_1, report, generator)
+        else:
+            many_dimensions(config.example_2, report, generator)
 
 
-def two_clusters(config: DictConfig, report: Report, generator: torch.Generator) -> None:
+def two_clusters(kind: str, config: DictConfig, report: Report, generator: torch.Generator) -> None:
     """Example 1: four methods against ALDI, in three dimensions (Tables 1 to 4)."""
     most = max(max(size.repetitions, size.fpf_repetitions) for size in config.sizes)
     features, labels = examples.two_clusters(most, config.rows, generator)
@@ -39,29 +46,28 @@ def two_clusters(config: DictConfig, report: Report, generator: torch.Generator)
         "second_order": partial(tl.flows.second_order_filter, steps=config.steps),
         "enkbf": partial(tl.flows.kalman_bucy_filter, steps=config.steps),
     }
-    clouds: dict[str, dict[str, Tensor]] = {}
-    for kind, prior in PRIORS.items():
-        regression = partial(tl.flows.LogisticRegression, prior=prior, bias=False)
-        with report.method(f"{kind}_aldi") as metrics:
-            problem = regression(features, labels)
-            exact = _members(tl.flows.aldi(problem, 50, warmup_time=config.time, draws=4))
-            metrics.update(_moments(exact))
-        report.paper(f"{kind}_aldi", **published_example_1(kind, "aldi"))
-        clouds[kind] = {"aldi": exact[0]}
+    prior = PRIORS[kind]
+    regression = partial(tl.flows.LogisticRegression, prior=prior, bias=False)
+    with report.method(f"{kind}_aldi") as metrics:
+        problem = regression(features, labels)
+        exact = _members(tl.flows.aldi(problem, 50, warmup_time=config.time, draws=4))
+        metrics.update(_moments(exact))
+    report.paper(f"{kind}_aldi", **published_example_1(kind, "aldi"))
 
-        for size in report.progress(config.sizes, f"Example 1, {kind} prior"):
-            for name, method in methods.items():
-                count = size.fpf_repetitions if name == "fpf" else size.repetitions
-                problem = regression(features[:count], labels[:count])
-                label = f"{kind}_{name}_m{size.members}"
-                with report.method(label) as metrics:
-                    # Independent draws, as in the paper. A number of members would start better.
-                    members = _members(method(problem, prior.sample((count, size.members))))
-                    offset = members.mean((0, 1)) - exact[:count].mean((0, 1))
-                    metrics.update(_moments(members), bias=offset.norm())
-                report.paper(label, **published_example_1(kind, name, size.members))
-                clouds[kind][name] = members[0]
-    report.figure("example_1", plots.ensembles(clouds))
+    clouds = {}
+    for size in config.sizes:
+        for name in report.progress(methods, f"{kind} prior, {size.members} members"):
+            count = size.fpf_repetitions if name == "fpf" else size.repetitions
+            problem = regression(features[:count], labels[:count])
+            label = f"{kind}_{name}_m{size.members}"
+            with report.method(label) as metrics:
+                # Independent draws, as in the paper. A number of members would start better.
+                members = _members(methods[name](problem, prior.sample((count, size.members))))
+                offset = members.mean((0, 1)) - exact[:count].mean((0, 1))
+                metrics.update(_moments(members), bias=offset.norm())
+            report.paper(label, **published_example_1(kind, name, size.members))
+            clouds[name] = members[0]
+    report.figure(f"example_1_{kind}", plots.ensembles(clouds, exact[0]))
 
 
 def many_dimensions(config: DictConfig, report: Report, generator: torch.Generator) -> None:

@@ -1,4 +1,7 @@
 # @package _global_
+# Example 1 under each of its priors, and Example 2.
+parts: [informative, vague, example_2]
+
 # The paper repeats everything 1,000 times, which takes hours on two cores.
 example_1:
   rows: 100
@@ -12,7 +15,7 @@ example_2:
   steps: ${by_scale:10,200,200}
   time: ${by_scale:0.1,10.0,10.0}
   sizes: ${presets.example_2.${scale}}
-  aldi_repetitions: ${by_scale:1,4,20}
+  aldi_repetitions: ${by_scale:1,4,10}
   variants:
     enkbf: {}
     enkbf_dropout: {dropout: 0.5}
@@ -28,16 +31,16 @@ presets:
     quick:
       - {members: 50, repetitions: 120, fpf_repetitions: 40}
     paper:
-      - {members: 50, repetitions: 300, fpf_repetitions: 200}
-      - {members: 100, repetitions: 150, fpf_repetitions: 60}
-      - {members: 200, repetitions: 100, fpf_repetitions: 30}
-      - {members: 400, repetitions: 100, fpf_repetitions: 15}
+      - {members: 50, repetitions: 250, fpf_repetitions: 120}
+      - {members: 100, repetitions: 100, fpf_repetitions: 40}
+      - {members: 200, repetitions: 60, fpf_repetitions: 16}
+      - {members: 400, repetitions: 40, fpf_repetitions: 8}
   example_2:
     tiny:
       - {members: 20, repetitions: 2}
     quick:
       - {members: 20, repetitions: 40}
     paper:
-      - {members: 20, repetitions: 80}
-      - {members: 60, repetitions: 15}
-      - {members: 100, repetitions: 15}
+      - {members: 20, repetitions: 60}
+      - {members: 60, repetitions: 10}
+      - {members: 100, repetitions: 10}

@@ -6,16 +6,14 @@ from torch import Tensor
 from .style import panels
 
 
-def ensembles(clouds: dict[str, dict[str, Tensor]]) -> Figure:
-    """Each method's members on one data set, over ALDI's. One row a prior."""
-    names = [name for name in next(iter(clouds.values())) if name != "aldi"]
-    figure, axes = panels(len(clouds), len(names), size=(3.0, 2.8), sharex="row", sharey="row")
-    for row, (prior, members) in zip(axes.reshape(len(clouds), -1), clouds.items(), strict=True):
-        for axis, name in zip(row, names, strict=True):
-            axis.scatter(*members["aldi"][:, :2].T, s=10, color="0.75", label="aldi")
-            axis.scatter(*members[name][:, :2].T, s=7, label="the method")
-            axis.set(title=f"{name}, {prior} prior", xlabel="weight 1")
-        row[0].set_ylabel("weight 2")
+def ensembles(clouds: dict[str, Tensor], exact: Tensor) -> Figure:
+    """Each method's members on one data set, over ALDI's."""
+    figure, axes = panels(1, len(clouds), size=(3.0, 3.0), sharex=True, sharey=True)
+    for axis, (name, members) in zip(axes, clouds.items(), strict=True):
+        axis.scatter(*members[:, :2].T, s=7, label="the method")
+        axis.scatter(*exact[:, :2].T, s=14, color="0.7", label="aldi", zorder=0)
+        axis.set(title=name, xlabel="weight 1")
+    axes[0].set_ylabel("weight 2")
     axes[0].legend(frameon=False)
     return figure
 
