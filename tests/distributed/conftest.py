@@ -1,0 +1,40 @@
+import os
+import socket
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+import torch
+
+
+@pytest.fixture(scope="session")
+def launch(tmp_path_factory):
+    """One torchrun of all scenarios, since starting the processes costs more than running them."""
+    folder = tmp_path_factory.mktemp("two-processes")
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        port = probe.getsockname()[1]
+    environment = os.environ | {
+        "PYTHONPATH": str(Path(__file__).parents[2]),
+        "OMP_NUM_THREADS": "1",
+        "GLOO_SOCKET_IFNAME": "lo0" if sys.platform == "darwin" else "lo",
+    }
+    command = [sys.executable, "-m", "torch.distributed.run", "--nproc-per-node=2"]
+    command += ["--master-addr=127.0.0.1", f"--master-port={port}"]
+    command += ["-m", "tests.distributed.worker"]
+    done = subprocess.run(command, cwd=folder, env=environment, capture_output=True, text=True)
+    return folder, done.stderr
+
+
+@pytest.fixture
+def results(launch):
+    """Gives what each rank returned from the scenario of that name."""
+    folder, errors = launch
+
+    def of(scenario):
+        files = [folder / f"{scenario}-{rank}.pt" for rank in range(2)]
+        assert all(file.exists() for file in files), errors
+        return [torch.load(file, weights_only=True) for file in files]
+
+    return of

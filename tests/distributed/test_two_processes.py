@@ -1,0 +1,80 @@
+"""Two real gloo processes on loopback. The scenarios are in `worker.py`."""
+
+import pytest
+import torch
+
+import torch_lenkf as tl
+from tests.callbacks.modules import PRECISION, ROWS, TEMPERATURE, assert_exact
+from tests.tolerances import assert_mean
+
+
+def assert_uncorrelated(first, second):
+    assert_mean((first - first.mean()) * (second - second.mean()), 0.0)
+
+
+def test_item_7_noise_does_not_drive_ddp_replicas_apart(results):
+    first, second = results("ddp_loop")
+    for name, (weight, draws) in first.items():
+        assert torch.equal(weight, second[name][0]), name
+        assert torch.equal(draws, second[name][1]), name
+        assert draws.shape == (1, 2, 1, 3)
+        assert torch.equal(draws[0, -1], weight)
+
+
+@pytest.mark.parametrize("scenario", ["ddp_lightning", "ddp_with_chains_and_accumulation"])
+def test_ddp_gives_the_exact_posterior_on_identical_replicas(results, scenario):
+    first, second = results(scenario)
+    assert torch.equal(first["weights"], second["weights"])
+    assert torch.equal(first["draws"], second["draws"])
+    assert_exact(first["draws"])
+
+
+def test_independent_chains_in_a_plain_loop_are_gathered_in_rank_order(results, launch):
+    ranks = results("independent_loop")
+    expected = torch.cat([rank["own"] for rank in ranks])
+    assert_uncorrelated(*expected[:, 0])
+    for draws in [*ranks[0]["gathered"], *ranks[1]["gathered"]]:
+        assert torch.equal(draws, expected)
+    assert torch.equal(tl.Posterior.load(launch[0] / "independent-loop")["mean"], expected)
+
+
+def test_independent_chains_each_sample_the_exact_posterior(results):
+    first, second = results("independent_lightning")
+    assert torch.equal(first["draws"], second["draws"])
+    assert len(first["draws"]) == 2
+    assert_exact(first["draws"])
+    assert_uncorrelated(*first["draws"][:, -1])
+    assert first["spread"] == pytest.approx((TEMPERATURE / PRECISION) ** 0.5, rel=0.25)
+
+
+def test_independent_chains_see_all_rows_and_send_no_gradients(results):
+    first, second = results("independent_lightning")
+    assert len(set(first["rows"])) == ROWS
+    assert sorted(first["rows"]) == sorted(second["rows"])
+    assert first["rows"] != second["rows"]
+    assert not first["wrapped"]
+    assert first["largest_reduction"] <= 1
+
+
+def test_item_7_fsdp_shards_get_different_noise_and_the_exact_posterior(results):
+    first, second = results("fsdp_loop")
+    assert torch.equal(first, second)
+    assert_exact(first)
+    assert_uncorrelated(*first[0, -1].chunk(2))
+
+
+@pytest.mark.parametrize("name", ["SGNHT", "AdL"])
+def test_a_scalar_thermostat_sums_over_fsdp_shards(results, name):
+    first, second = results("fsdp_thermostat")
+    assert first[name, "sharded"] == second[name, "sharded"]
+    assert first[name, "sharded"] == pytest.approx(first[name, "whole"], rel=0.05)
+
+
+@pytest.mark.parametrize(
+    ("scenario", "chains"), [("ddp_resume", 1), ("independent_resume", 4), ("fsdp_resume", 1)]
+)
+def test_a_resumed_run_repeats_the_draws_bit_for_bit(results, scenario, chains):
+    for whole, resumed in results(scenario):
+        assert whole["net.0.weight"].shape == (chains, 5, 4, 3)
+        assert len(whole["net.0.weight"][:, -1].unique(dim=0)) == chains
+        torch.testing.assert_close(resumed, whole, rtol=0, atol=0)

@@ -1,0 +1,264 @@
+"""What each of two processes runs under torchrun. `test_two_processes.py` judges the results."""
+
+import os
+import sys
+import warnings
+from contextlib import contextmanager
+from functools import partial
+from pathlib import Path
+from unittest import mock
+
+import lightning as L
+import torch
+import torch.distributed as dist
+from lightning.pytorch.callbacks import ModelCheckpoint
+from lightning.pytorch.strategies import ModelParallelStrategy
+from torch import nn
+from torch.distributed.device_mesh import init_device_mesh
+from torch.distributed.fsdp import fully_shard
+from torch.nn import functional as F
+
+import torch_lenkf as tl
+from tests.callbacks.modules import (
+    TARGET,
+    Means,
+    Regressor,
+    make_trainer,
+    regression_data,
+    regression_loader,
+    sghmc,
+    sgld,
+    with_batch_norm,
+)
+from torch_lenkf.callbacks import (
+    EnsembleChains,
+    IndependentChains,
+    PosteriorCollector,
+    SamplerMonitor,
+)
+
+RANK = int(os.environ.get("RANK", 0))
+SAMPLERS = {
+    "SGLD": tl.SGLD,
+    "pSGLD": tl.pSGLD,
+    "SGHMC": tl.SGHMC,
+    "SGNHT": tl.SGNHT,
+    "AdL": tl.AdL,
+    "diagonal AdL": partial(tl.AdL, friction="diagonal"),
+    "matrix AdL": partial(tl.AdL, friction="matrix"),
+    "LEnKF": tl.LEnKF,
+    "GaussNewtonLEnKF": tl.GaussNewtonLEnKF,
+}
+
+
+def two_process_trainer(*callbacks, strategy="ddp", **options):
+    return make_trainer(*callbacks, strategy=strategy, devices=2, **options)
+
+
+def draws_of(posterior):
+    return {name: posterior[name] for name in posterior}
+
+
+def flat(module):
+    return nn.utils.parameters_to_vector(module.parameters()).detach()
+
+
+def shard(module):
+    return fully_shard(module, mesh=init_device_mesh("cpu", (2,)))
+
+
+def ddp_loop():
+    """Every sampler under plain DDP, with other seeds and other rows on each rank."""
+    inputs, targets = (tensor[RANK::2] for tensor in regression_data())
+    weights = {}
+    for name, kind in SAMPLERS.items():
+        torch.manual_seed(RANK)
+        model = nn.parallel.DistributedDataParallel(nn.Linear(3, 1))
+        sampler = kind(model.parameters(), lr=0.01, **TARGET)
+        posterior = tl.distributed.shared_posterior(model, f"loop-{name}", every=5)
+        for _ in range(10):
+            sampler.zero_grad()
+            getattr(sampler, "loss", F.mse_loss)(model(inputs), targets).backward()
+            sampler.step()
+            posterior.collect()
+        weights[name] = model.module.weight.detach(), tl.distributed.gather(posterior)["weight"]
+    return weights
+
+
+def ddp_lightning():
+    torch.manual_seed(RANK)
+    module, collector = Means(8000), PosteriorCollector(burn_in=40, every=6)
+    trainer = two_process_trainer(collector, SamplerMonitor(every=2), max_steps=100)
+    trainer.fit(module, module.loader(4))
+    return {"weights": flat(module), "draws": module.standardised(collector.posterior["mean"])}
+
+
+def ddp_with_chains_and_accumulation():
+    torch.manual_seed(RANK)
+    module, collector = Means(4000), PosteriorCollector("ddp-chains", burn_in=30, every=5)
+    chains = EnsembleChains(2)
+    trainer = two_process_trainer(chains, collector, max_steps=80, accumulate_grad_batches=2)
+    trainer.fit(module, module.loader(8))
+    weights = chains.state_dict()["chains"]["mean"]
+    return {"weights": weights, "draws": module.standardised(collector.posterior["mean"])}
+
+
+def independent_loop():
+    torch.manual_seed(0)
+    module = Means(1000)
+    sampler = sgld(module.parameters(), seed=7)
+    sampler.independent = True
+    on_disk = tl.Posterior(module, tl.distributed.rank_path("independent-loop"))
+    in_memory = tl.Posterior(module)
+    for _ in range(3):
+        sampler.zero_grad()
+        module(module.rows).backward()
+        sampler.step()
+        on_disk.collect()
+        in_memory.collect()
+    gathered = [tl.distributed.gather(each)["mean"] for each in (on_disk, in_memory)]
+    return {"own": in_memory["mean"], "gathered": gathered}
+
+
+class RowsSeen(L.Callback):
+    def __init__(self):
+        self.rows = []
+
+    def on_train_batch_start(self, trainer, module, batch, batch_idx):
+        if trainer.current_epoch == 0:
+            self.rows += batch[0][:, 0].tolist()
+
+
+@contextmanager
+def largest_reduction():
+    with mock.patch.object(dist, "all_reduce", wraps=dist.all_reduce) as spy:
+        yield lambda: max((call.args[0].numel() for call in spy.call_args_list), default=0)
+
+
+def independent_lightning():
+    torch.manual_seed(0)
+    module, collector, seen = Means(4000), PosteriorCollector(burn_in=40, every=6), RowsSeen()
+    callbacks = collector, seen, SamplerMonitor(every=3)
+    trainer = two_process_trainer(*callbacks, strategy=IndependentChains(), max_steps=100)
+    with largest_reduction() as largest:
+        trainer.fit(module, module.loader())
+    return {
+        "draws": module.standardised(collector.posterior["mean"]),
+        "rows": seen.rows,
+        "wrapped": trainer.strategy.model is not module,
+        "largest_reduction": largest(),
+        "spread": float(trainer.callback_metrics["sampler/spread"]),
+    }
+
+
+def resumed(name, strategy, build=lambda: Regressor(with_batch_norm()), chains=None):
+    """The draws of a whole run, and of one that went back to a checkpoint."""
+
+    def run(path, epochs, resume=None):
+        torch.manual_seed(RANK if resume is None else 5)
+        collector = PosteriorCollector(path, burn_in=2, every=2)
+        saver = ModelCheckpoint(f"{name}-saved", "{step}", save_top_k=-1)
+        callbacks = filter(None, [collector, saver, chains and EnsembleChains(chains)])
+        trainer = two_process_trainer(
+            *callbacks, strategy=strategy(), max_epochs=epochs, enable_checkpointing=True
+        )
+        trainer.fit(build(), regression_loader(), ckpt_path=resume)
+        return draws_of(collector.posterior)
+
+    epochs = 2 if strategy is IndependentChains else 4  # 12 steps either way.
+    return run(name, epochs), run(name, epochs, f"{name}-saved/step=6.ckpt")
+
+
+def ddp_resume():
+    return resumed("ddp", lambda: "ddp")
+
+
+def independent_resume():
+    return resumed("independent", IndependentChains, chains=2)
+
+
+class ShardedRegressor(Regressor):
+    def configure_model(self):
+        shard(self.net)
+
+
+def fsdp_strategy():
+    return ModelParallelStrategy(data_parallel_size=2, tensor_parallel_size=1)
+
+
+def fsdp_resume():
+    def build():
+        return ShardedRegressor(
+            sampler=lambda parameters, **options: tl.AdL(parameters, **TARGET, **options)
+        )
+
+    return resumed("fsdp", fsdp_strategy, build)
+
+
+class Wrapped(nn.Module):
+    """`Means` as a plain module, with `size` rows to shard."""
+
+    def __init__(self, size):
+        super().__init__()
+        self.mean = nn.Parameter(torch.zeros(size))
+
+    forward = Means.forward
+
+
+def fsdp_loop():
+    torch.manual_seed(RANK)
+    truth, model = Means(8000), shard(Wrapped(8000))
+    sampler = sghmc(model.parameters())
+    posterior = tl.distributed.shared_posterior(model, burn_in=40, every=6)
+    for _ in range(100):
+        sampler.zero_grad()
+        model(truth.rows[RANK::2]).backward()
+        sampler.step()
+        posterior.collect()
+    return truth.standardised(tl.distributed.gather(posterior)["mean"])
+
+
+def fsdp_thermostat():
+    """Only the first shard is pushed, so a thermostat that saw one shard would tell them apart."""
+    results = {}
+    for name in ("SGNHT", "AdL"):
+        for layout, wrap in {"sharded": shard, "whole": lambda module: module}.items():
+            model = wrap(Wrapped(4001))
+            sampler = SAMPLERS[name](model.parameters(), lr=0.06, seed=0, **TARGET)
+            rows = (torch.arange(4001) < 2000).float()[None]
+            for _ in range(10):
+                sampler.zero_grad()
+                model(rows).backward()
+                sampler.step()
+            results[name, layout] = {
+                key: float(value) for key, value in sampler.diagnostics().items()
+            }
+    return results
+
+
+SCENARIOS = [
+    ddp_loop,
+    independent_loop,
+    fsdp_loop,
+    fsdp_thermostat,
+    ddp_lightning,
+    ddp_with_chains_and_accumulation,
+    independent_lightning,
+    ddp_resume,
+    independent_resume,
+    fsdp_resume,
+]
+
+
+def main():
+    warnings.filterwarnings("ignore")
+    warnings.simplefilter("error", tl.SamplerWarning)
+    dist.init_process_group("gloo")
+    for scenario in SCENARIOS:
+        if scenario.__name__ in sys.argv[1:] or not sys.argv[1:]:
+            torch.save(scenario(), Path(f"{scenario.__name__}-{RANK}.pt"))
+    dist.destroy_process_group()
+
+
+if __name__ == "__main__":
+    main()
