@@ -17,11 +17,13 @@ class Latent(NamedTuple):
         value: `gamma`, `[draws, chains, batch, ...]`.
         outputs: The model's outputs `f`, `[chains, batch, ...]`.
         targets: The observations.
+        data: The Gaussian `y`: the targets, or what was imputed from them as the stage began.
     """
 
     value: Tensor
     outputs: Tensor
     targets: Tensor
+    data: Tensor
 
     def belongs_to(self, outputs: Tensor, targets: Tensor) -> bool:
         """Whether these come from the same batch."""
@@ -51,27 +53,33 @@ class Splitting:
         data = self.measurement.gaussian_data(outputs, targets, self.noise, self.split)
         return data.expand(-1, *outputs.shape)
 
-    def advance(self, latent: Latent, epsilon: float, share: float, temperature: float) -> Tensor:
-        """One forecast and one analysis of the latent.
+    def advance(self, latent: Latent, epsilon: float, temperature: float) -> Tensor:
+        """One forecast and one analysis of the latent, with the papers' step `epsilon`."""
+        forecast = self._forecast(latent, epsilon, temperature)
+        return self._analyse(forecast, latent.data, epsilon, temperature)
 
-        Args:
-            latent: Where it stands.
-            epsilon: The papers' step.
-            share: What scales the drift and both noises: the papers have `n / N`.
-            temperature: Scales the variance of both noises.
-        """
-        value, outputs, targets = latent
-        variance = self.measurement.variance_like(outputs)
-        first, second = self.split * variance, (1 - self.split) * variance
-        forecast_noise, data_noise = self.noise.normal((2, *value.shape), value)
-
-        forecast = torch.lerp(value, outputs, share * epsilon / (2 * first))
-        forecast.add_(forecast_noise, alpha=math.sqrt(share * temperature * epsilon))
-
-        data = self.measurement.gaussian_data(forecast, targets, self.noise, 1 - self.split)
-        perturbed = data - (2 * share * temperature * second) ** 0.5 * data_noise
-        return torch.lerp(forecast, perturbed, epsilon / (epsilon + 2 * second))
+    def published_advance(
+        self, latent: Latent, epsilon: float, temperature: float, share: float
+    ) -> Tensor:
+        """`advance` with drift and noise scaled by the batch's `share`, and `y` imputed anew."""
+        forecast = self._forecast(latent, share * epsilon, temperature)
+        data = self.measurement.gaussian_data(forecast, latent.targets, self.noise, 1 - self.split)
+        return self._analyse(forecast, data, epsilon, share * temperature)
 
     def score(self, value: Tensor, outputs: Tensor) -> Tensor:
         """The gradient of `-log N(gamma; f, split V)` in `f`, averaged over the draws."""
         return (outputs - value.mean(0)) / (self.split * self.measurement.variance_like(outputs))
+
+    def _forecast(self, latent: Latent, epsilon: float, temperature: float) -> Tensor:
+        variance = self.split * self.measurement.variance_like(latent.outputs)
+        drifted = torch.lerp(latent.value, latent.outputs, epsilon / (2 * variance))
+        noise = self.noise.normal(drifted.shape, drifted)
+        return drifted.add_(noise, alpha=math.sqrt(temperature * epsilon))
+
+    def _analyse(
+        self, forecast: Tensor, data: Tensor, epsilon: float, temperature: float
+    ) -> Tensor:
+        inflated = 2 * (1 - self.split) * self.measurement.variance_like(forecast)
+        noise = self.noise.normal(forecast.shape, forecast)
+        perturbed = noise.mul_((temperature * inflated) ** 0.5).add_(data)
+        return forecast.lerp_(perturbed, epsilon / (epsilon + inflated))

@@ -64,15 +64,15 @@ class LEnKF(MeasuredSampler):
         split: `alpha`, the share of the variance that goes to the latent.
         iterations: The number of moves in a stage.
         likelihood: A family from `tl.likelihoods`. The targets then follow it given `y`, which
-            is imputed. The noise `V` remains part of the model.
+            is imputed once a stage. The noise `V` remains part of the model.
         imputations: The number of draws of `y` to average over.
         estimate_noise: Start `V` at `noise_var`, and after step `t` move it a share
             `(1 + t) ** -0.6` of the way to the mean of `(y - f) ** 2`. It tends to the value of
             highest marginal likelihood, and the chains to the posterior given that value.
         decay: The k-th move of a stage takes `lr / k ** decay`. The papers use 0.9.
-        published: Run the algorithm as printed: the latent starts at the data, and its own
-            drift and noise are scaled by `n / N`. That samples too narrow a posterior, as if
-            the noise variance were `alpha V`.
+        published: Run the algorithm as printed: the latent starts at the data, its own drift
+            and noise are scaled by `n / N`, and each move imputes anew. That samples too narrow
+            a posterior, as if the noise variance were `alpha V`.
 
     The other arguments are those of `Sampler`.
 
@@ -169,7 +169,7 @@ class LEnKF(MeasuredSampler):
         splitting = Splitting(self._measurement, self.param_groups[0]["split"], noise)
         latent, residuals = self._stage.latents.get(number), None
         if latent is not None and latent.belongs_to(outputs, targets):
-            value = self._advanced(splitting, latent)
+            value, data = self._advanced(splitting, latent), latent.data
         else:
             data = self._measurement.gaussian_data(outputs, targets, noise)
             residuals = data - outputs
@@ -177,11 +177,14 @@ class LEnKF(MeasuredSampler):
                 value = splitting.published_start(outputs, targets)
             else:
                 value = splitting.conditional(outputs, data, self._lowest_temperature())
-        return Batch(splitting.score(value, outputs), residuals, Latent(value, outputs, targets))
+        latent = Latent(value, outputs, targets, data)
+        return Batch(splitting.score(value, outputs), residuals, latent)
 
     def _advanced(self, splitting: Splitting, latent: Latent) -> Tensor:
         """The latent's part of the move that the parameters have just made."""
         rows = latent.outputs.shape[1]
         epsilon = 2 * max(map(self._latest_lr, self.param_groups)) / rows
-        share = rows / self.num_data if self.param_groups[0]["published"] else 1.0
-        return splitting.advance(latent, epsilon, share, self._lowest_temperature())
+        temperature = self._lowest_temperature()
+        if self.param_groups[0]["published"]:
+            return splitting.published_advance(latent, epsilon, temperature, rows / self.num_data)
+        return splitting.advance(latent, epsilon, temperature)
