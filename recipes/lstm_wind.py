@@ -27,6 +27,7 @@ def run(config: DictConfig, report: Report) -> None:
     _check(config)
     field = load_field(config.data, report)
     series = field.series()
+    _check_memory(config, series.shape[1])
     start = _first_scored(config.score_from, series, report)
     typical_size = config.input_length / (config.lags * series.shape[1]) ** 0.5
     scaling = Scaling.of(series[: min(config.scale_months, start)], typical_size)
@@ -82,10 +83,12 @@ def load_field(data: DictConfig, report: Report) -> Field:
     if data.months is not None:
         require_count("data.months", data.months, minimum=2)
     if data.path is not None:
+        require_count("data.stride", data.stride)
         field = read_netcdf(
             str(data.path),
             data.variable,
             months=data.months,
+            stride=data.stride,
             time_dimension=data.time_dimension,
             select=data.select,
             land_mask=data.land_mask,
@@ -112,11 +115,23 @@ def _check(config: DictConfig) -> None:
         raise ValueError("methods must be a list, such as methods=[lenkf,sgd]")
     for name in config.methods:
         require_choice("methods", name, METHODS)
-    for name in "lags", "hidden", "iterations", "scale_months":
+    for name in "lags", "hidden", "members", "iterations", "scale_months":
         require_count(name, config[name])
     require_count("score_from", config.score_from, minimum=2)
     require_positive("input_length", config.input_length)
     require_positive("sgd.lr", config.sgd.lr)
+
+
+def _check_memory(config: DictConfig, points: int) -> None:
+    members = config.members if any(name.startswith("lenkf") for name in config.methods) else 1
+    weights = members * 4 * config.hidden * config.lags * points
+    # A stage holds about three copies, of four bytes each.
+    gigabytes = 12 * weights / 1e9
+    if gigabytes > config.max_gigabytes:
+        raise ValueError(
+            f"{points:,} points need about {gigabytes:.2g} GB: raise data.stride to thin the grid, "
+            "lower members, or raise max_gigabytes"
+        )
 
 
 def _first_scored(score_from: int, series: Tensor, report: Report) -> int:

@@ -8,6 +8,8 @@ data:
   variable: null
   # null reads all of them.
   months: ${by_scale:18,300,300}
+  # Keeps every so many rows and columns of your file.
+  stride: 1
   # For files that do not describe themselves.
   time_dimension: null
   select: {}
@@ -27,6 +29,8 @@ lags: 6
 hidden: 20
 members: ${by_scale:3,20,100}
 iterations: ${by_scale:2,10,10}
+# A run whose weights would need more memory is refused.
+max_gigabytes: 8
 
 # Arguments of OnlineRNN.
 lenkf:

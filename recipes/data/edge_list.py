@@ -4,6 +4,7 @@ import csv
 import io
 import math
 import re
+import unicodedata
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from datetime import date, datetime
@@ -15,11 +16,24 @@ from .text import read_text
 
 DAY = 86_400
 # Column titles that mark the sender, the receiver and the time.
-_TITLES = (
-    {"source", "src", "sender", "from", "u", "i", "node1"},
-    {"target", "tgt", "dst", "destination", "receiver", "recipient", "to", "v", "j", "node2"},
-    {"time", "timestamp", "t", "ts", "unixts", "date", "datetime", "day"},
-)
+_TITLES = {
+    "sender": {"source", "src", "sender", "from", "u", "i", "node1"},
+    "receiver": {
+        "target",
+        "tgt",
+        "dst",
+        "destination",
+        "receiver",
+        "recipient",
+        "to",
+        "v",
+        "j",
+        "node2",
+    },
+    "time": {"time", "timestamp", "t", "ts", "unixts", "date", "datetime", "day"},
+}
+# What programs write for a value that they do not have.
+_ABSENT = r"NaN|nan|N/A|n/a|NULL|null|#N/A|#[A-Z/0]+[!?]"
 _YEAR_FIRST = re.compile(r"(\d{4})[-/.](\d\d?)[-/.](\d\d?)(?:[T ]\d\d?:\d\d.*)?")
 
 Row = tuple[int, list[str]]
@@ -66,14 +80,14 @@ def read_edge_list(
     """
     text = read_text(path, encoding=encoding, note=note)
     try:
-        rows = _pick_columns(_split(text), columns, note)
+        rows = _pick_columns(_split(text, note), columns, note)
         days = _read_days(rows, time_format, day_length, note)
     except (ValueError, csv.Error) as error:
         raise ValueError(f"{path}: {error}") from error
 
     numbers: dict[str, int] = {}
     pairs = np.array(
-        [[numbers.setdefault(name, len(numbers)) for name in fields[:2]] for _, fields in rows]
+        [[numbers.setdefault(_name(end), len(numbers)) for end in fields[:2]] for _, fields in rows]
     )
     apart = pairs[:, 0] != pairs[:, 1]
     if not apart.any():
@@ -83,9 +97,11 @@ def read_edge_list(
     return EdgeList(list(numbers), pairs[apart], days[apart] - days[apart].min())
 
 
-def _split(text: str) -> list[Row]:
+def _split(text: str, note: Callable[[str], object]) -> list[Row]:
     """The fields of each line that holds any, with its number."""
-    text = re.sub(r"(?m)^ *[#%].*$", "", text)
+    text, comments = re.subn(rf"(?m)^ *(?!{_ABSENT})[#%].*$", "", text)
+    if comments:
+        note(f"Skipped {comments} lines that start with # or %.")
     delimiter = _find_delimiter(text)
     if delimiter == " ":
         text = re.sub(r"[^\S\n]+", " ", text)
@@ -118,20 +134,22 @@ def _pick_columns(
     start = next((index for index, (_, fields) in enumerate(rows) if _is_link(fields)), None)
     if start is None:
         raise ValueError("no line holds a sender, a receiver and a time")
-    above, rows = rows[:start], rows[start:]
-    width = len(rows[0][1])
-    if above:
-        note(f"The links start on line {rows[0][0]}.")
+    above, rows = [fields for _, fields in rows[:start]], rows[start:]
+    # A title may stand above the header, and a row of units below it.
+    header = max(above, key=lambda fields: sum(map(bool, _roles(fields))), default=[])
+    width = max(len(rows[0][1]), len(header) if any(_roles(header)) else 0)
     if columns is None:
-        columns = _titled_columns(above[-1][1] if above else [], width)
+        columns = _find_columns(header, rows)
+        if above or width > 3:
+            note(f"Links start on line {rows[0][0]}; sender, receiver, time are columns {columns}.")
     if len(set(columns)) != 3 or not all(column in range(width) for column in columns):
         raise ValueError(f"data.columns must be three different numbers from 0 to {width - 1}")
 
     picked = []
     for number, fields in rows:
-        if above and fields == above[-1][1]:  # joined files repeat their header
+        if fields == header:  # joined files repeat their header
             continue
-        if len(fields) <= max(columns) or not all(fields[column] for column in columns):
+        if len(fields) <= max(columns) or any(_is_absent(fields[column]) for column in columns):
             raise ValueError(f"line {number} lacks a sender, a receiver or a time")
         if len(fields) > width and columns[2] == width - 1:
             raise ValueError(
@@ -142,21 +160,37 @@ def _pick_columns(
     return picked
 
 
+def _is_absent(field: str) -> bool:
+    return not field or re.fullmatch(_ABSENT, field) is not None
+
+
 def _is_link(fields: list[str]) -> bool:
     """Whether some field could be a time, which a title such as `node1` could not."""
     return len(fields) >= 3 and any(re.search(r"^[-+]?\d|\d{4}$", field) for field in fields)
 
 
-def _titled_columns(header: list[str], width: int) -> list[int]:
-    titles = [re.sub(r"[\W_]|_id$", "", title.lower()) for title in header]
-    found = [
-        next((at for at, title in enumerate(titles) if title in kind), None) for kind in _TITLES
-    ]
-    sender, receiver, time = found
-    time = width - 1 if time is None else time
-    if sender is None or receiver is None:
-        sender, receiver = [column for column in range(width) if column != time][:2]
-    return [sender, receiver, time]
+def _roles(header: list[str]) -> list[str | None]:
+    titles = [re.sub(r"[\W_]|[_ ]id$", "", title.lower()) for title in header]
+    return [next((role for role in _TITLES if title in _TITLES[role]), None) for title in titles]
+
+
+def _find_columns(header: list[str], rows: list[Row]) -> list[int]:
+    roles = _roles(header)
+    filled = sorted(
+        {column for _, fields in rows for column in range(len(fields)) if fields[column]}
+    )
+    if len(filled) < 3:
+        raise ValueError("only two columns hold values, and a link needs two nodes and a time")
+    time = roles.index("time") if "time" in roles else len(rows[0][1]) - 1
+    if "sender" in roles and "receiver" in roles:
+        return [roles.index("sender"), roles.index("receiver"), time]
+    return [*[column for column in filled if column != time][:2], time]
+
+
+def _name(field: str) -> str:
+    """One spelling for a node, whichever spaces it has and if a number column wrote it as 12.0."""
+    name = " ".join(unicodedata.normalize("NFKC", field).split())
+    return re.sub(r"^(\d+)\.0$", r"\1", name)
 
 
 def _read_days(

@@ -23,6 +23,7 @@ def read_netcdf(
     variable: str | None = None,
     *,
     months: int | None = None,
+    stride: int = 1,
     time_dimension: str | None = None,
     select: Mapping[str, int] | None = None,
     land_mask: str | None = None,
@@ -37,6 +38,7 @@ def read_netcdf(
         path: The file.
         variable: Its name; may be left out if the file holds a single field.
         months: Read no more than so many.
+        stride: Keep only every so many rows and columns.
         time_dimension: Its name, if nothing in the file marks it.
         select: An index for each further dimension, such as `{"level": 0}`.
         land_mask: A variable on the same grid that is non-zero on land.
@@ -53,14 +55,15 @@ def read_netcdf(
             slots = _month_slots(dates, source.shape[source.dimensions.index(time)], note)
 
             def read_step(step: int) -> np.ndarray:
-                return _read_map(source, space, {**(select or {}), time: step}, missing_value)
+                fixed = {**(select or {}), time: step}
+                return _read_map(source, space, fixed, missing_value)[::stride, ::stride]
 
             grid = _monthly_means(read_step, slots, months)
             if land_mask is not None:
-                grid[:, _read_land(dataset, land_mask, space)] = np.nan
+                grid[:, _read_land(dataset, land_mask, space)[::stride, ::stride]] = np.nan
             if np.isnan(grid).all():
                 raise ValueError(f"every value of {source.name!r} is missing or masked")
-            return _as_field(source, grid, space, dates)
+            return _as_field(source, grid, space, dates, stride)
     except (ValueError, RuntimeError) as error:  # netCDF4 reports damage as RuntimeError
         raise ValueError(f"{path}: {error}") from error
 
@@ -222,13 +225,15 @@ def _read_land(dataset: Any, name: str, space: list[str]) -> np.ndarray:
     return _read_map(mask, space, {}) != 0
 
 
-def _as_field(source: Any, grid: np.ndarray, space: list[str], dates: np.ndarray | None) -> Field:
+def _as_field(
+    source: Any, grid: np.ndarray, space: list[str], dates: np.ndarray | None, stride: int
+) -> Field:
     axes = [np.arange(size, dtype=float) for size in grid.shape[1:]]
     for axis, name in enumerate(space, start=2 - len(space)):
         coordinate = _coordinate(source, name)
         if coordinate is None:
             continue
-        positions = unpack(coordinate, coordinate[:])
+        positions = unpack(coordinate, coordinate[:])[::stride]
         if _plays("longitude", source, name) and _text(coordinate, "units").startswith("degree"):
             positions = np.unwrap(positions, period=360)  # a Pacific grid crosses the date line
         if np.isfinite(positions).all():

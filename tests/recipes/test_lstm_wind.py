@@ -89,6 +89,7 @@ def test_on_the_shipped_winds_the_filter_beats_the_baselines(run_experiment, for
         ("data.path=absent.nc", "no such file"),
         ("data.months=3", "only 3 months"),
         ("data.grid=[3]", "data.grid"),
+        ("members=1000000", "raise data.stride"),
         ("scale_months=1", "give no scale"),
     ],
 )

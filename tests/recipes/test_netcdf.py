@@ -139,6 +139,27 @@ def test_steps_within_a_month_are_averaged_and_absent_months_are_missing(path):
     assert grid[1, 2, 2] == pytest.approx(TRUTH[3:5, 2, 2].mean())
 
 
+def test_a_stride_thins_the_grid_and_its_mask(path):
+    write(path, others={"land": np.eye(3, 4, dtype="i1")})
+    field = read_netcdf(path, stride=2, land_mask="land")
+    np.testing.assert_array_equal(field.grid, np.where(np.eye(2), np.nan, TRUTH[:, ::2, ::2]))
+    assert (field.latitudes.tolist(), field.longitudes.tolist()) == ([-2, 2], [176, 180])
+
+
+def test_a_compressed_and_packed_group_as_xarray_writes_it(path):
+    xarray = pytest.importorskip("xarray")
+    month_ends = (np.datetime64("1999-02") + np.arange(MONTHS)).astype("M8[ns]")
+    times = {"valid_time": month_ends - np.timedelta64(1, "D")}
+    dataset = xarray.Dataset({"v10": (("valid_time", "lat", "lon"), TRUTH)}, times)
+    packing = {"dtype": "i2", "scale_factor": 0.01, "_FillValue": -32767, "zlib": True}
+    dataset.to_netcdf(
+        path, group="surface", unlimited_dims=["valid_time"], encoding={"v10": packing}
+    )
+    field = read_netcdf(path, "surface/v10")
+    np.testing.assert_allclose(field.grid, TRUTH, atol=0.0051)
+    assert field.date(0) == "1999-01"
+
+
 def test_stations_and_levels(path):
     write(path, TRUTH[:, 1], {"time": None, "station": None})
     np.testing.assert_array_equal(read_netcdf(path).series(), TRUTH[:, 1])
