@@ -63,9 +63,11 @@ def test_the_whole_distribution(draws):
 
 def test_extreme_words_give_finite_draws():
     words = np.array([0, 1, 2**31, 2**32 - 1], np.uint32)
-    pairs = np.array(philox.normal_pair(*np.meshgrid(words, words)))
+    pairs = np.array(
+        philox.radius_of(words[:, None]) * np.array(philox.direction_of(words))[:, None]
+    )
     assert np.isfinite(pairs).all()
-    assert np.abs(pairs).max() == pytest.approx(6.76, abs=0.01)
+    assert np.abs(pairs).max() == pytest.approx(6.66, abs=0.01)
 
 
 def assert_independent(first, second):

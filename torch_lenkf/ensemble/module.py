@@ -10,6 +10,7 @@ from torch.utils._pytree import tree_leaves
 from torch_lenkf.chains import mark_chains
 from torch_lenkf.ensemble import dense
 from torch_lenkf.ensemble.copies import allow_weight_packing, copy_of
+from torch_lenkf.ensemble.fused import run_fused
 from torch_lenkf.ensemble.routes import ChainRunner
 from torch_lenkf.ensemble.slots import State
 from torch_lenkf.ensemble.starts import build_members, stack_starts, values_of
@@ -35,6 +36,9 @@ class Ensemble(nn.Module):
         seed: Seeds the starts. `None` draws a seed from torch's global generator.
         vectorize: `False` always runs the members one by one, which takes less memory
             and lets a debugger see ordinary tensors.
+        fused: Run a narrow `nn.Sequential` of linear layers with ReLU, LeakyReLU or Tanh in one
+            compiled call, for float32 on the CPU. Anything else runs as without it. Leave it off
+            for `GaussNewtonLEnKF` and `LinearLEnKF`, which look for the layers in the graph.
 
     Attributes:
         size: The number of members.
@@ -58,6 +62,7 @@ class Ensemble(nn.Module):
         spread: float | None = None,
         seed: int | None = None,
         vectorize: bool = True,
+        fused: bool = False,
     ) -> None:
         require_count("size", size)
         if spread is not None:
@@ -74,6 +79,7 @@ class Ensemble(nn.Module):
             )
         starts = stack_starts(members, size, spread, noise)
         self._adopt(copy_of(members[0], starts), size, vectorize)
+        self._fused = fused
 
     @classmethod
     def from_state(cls, model: nn.Module, state: Mapping[str, Tensor]) -> "Ensemble":
@@ -99,6 +105,7 @@ class Ensemble(nn.Module):
         super().__init__()
         self.size = int(size)
         self.module = stacked
+        self._fused = False
         self.training = stacked.training
         allow_weight_packing(stacked, False)
         self._runner = ChainRunner(stacked, self.size, vectorize)
@@ -123,13 +130,12 @@ class Ensemble(nn.Module):
         if runner.vectorize and len(args) == 1 and not kwargs:
             layers = dense.dense_layers(runner.module)
             if layers is not None and dense.fits(layers[0], args[0], per_member):
-                runner.route = "dense"
-                return dense.run_dense(layers, args[0], per_member)
+                return self._run_layers(layers, args[0], per_member)
         return runner.run(runner.module, args, kwargs, per_member=per_member)
 
     @property
     def route(self) -> str | None:
-        """How the last call ran: `"dense"` (the fastest), `"vmap"` or `"loop"`."""
+        """How the last call ran: `"fused"`, `"dense"`, `"vmap"` or `"loop"`, fastest first."""
         return self._runner.route
 
     def member(self, index: int) -> nn.Module:
@@ -149,6 +155,11 @@ class Ensemble(nn.Module):
     def extra_repr(self) -> str:
         """Show the size when the ensemble is printed."""
         return f"size={self.size}"
+
+    def _run_layers(self, layers: list[nn.Module], inputs: Tensor, per_member: bool) -> Tensor:
+        outputs = run_fused(layers, inputs) if self._fused and not per_member else None
+        self._runner.route = "dense" if outputs is None else "fused"
+        return dense.run_dense(layers, inputs, per_member) if outputs is None else outputs
 
     def _require_chain_axis(self, inputs: Any) -> None:
         for leaf in tree_leaves(inputs):

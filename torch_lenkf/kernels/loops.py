@@ -13,7 +13,7 @@ from numba import prange
 from numba.extending import register_jitable
 
 from torch_lenkf.kernels import philox, rules
-from torch_lenkf.kernels.philox import BLOCK, COUNTERS_PER_BLOCK, normal_pair, words_at
+from torch_lenkf.kernels.philox import BLOCK, COUNTERS_PER_BLOCK, direction_of, radius_of, words_at
 from torch_lenkf.kernels.rules import (
     Rule,
     laplace_pull,
@@ -29,7 +29,7 @@ SIZE, LABEL, VALUE, GRADIENT, FIRST, SECOND = range(6)
 # Reordering lets sums vectorise. NaN and infinity keep their meaning.
 OPTIONS = {"fastmath": {"contract", "reassoc"}, "error_model": "numpy"}
 inlined = register_jitable(fastmath={"contract"}, error_model="numpy", forceinline=True)
-for _function in (philox.philox, words_at, normal_pair, *rules.PULLS):
+for _function in (philox.philox, words_at, radius_of, direction_of, *rules.PULLS):
     inlined(_function)
 
 _PAIRS = BLOCK // 2
@@ -51,8 +51,12 @@ def _fill_words(words: Any, seed: Any, step: Any, label: Any, block: int) -> Non
 def _fill_normal(noise: Any, seed: Any, step: Any, label: Any, block: int) -> None:
     words = scratch(BLOCK, _WORD)
     _fill_words(words, seed, step, label, block)
+    # Two short loops keep their constants in registers, and overlap their iterations better.
     for i in range(_PAIRS):
-        noise[i], noise[i + _PAIRS] = normal_pair(words[i], words[i + _PAIRS])
+        noise[i] = radius_of(words[i])
+    for i in range(_PAIRS):
+        cosine, sine = direction_of(words[i + _PAIRS])
+        noise[i], noise[i + _PAIRS] = noise[i] * cosine, noise[i] * sine
 
 
 @inlined

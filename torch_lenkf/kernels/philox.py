@@ -20,6 +20,7 @@ COUNTERS_PER_BLOCK = BLOCK // 4
 
 _ROUNDS = 7
 _LOW = np.uint64(0xFFFFFFFF)
+_ONE = np.uint32(1)
 _WIDTH = np.uint64(32)
 _MULTIPLIERS = (np.uint64(0xD2511F53), np.uint64(0xCD9E8D57))
 _KEY_INCREMENTS = (np.uint64(0x9E3779B9), np.uint64(0xBB67AE85))
@@ -53,15 +54,19 @@ def words_at(seed: Any, step: Any, tensor: Any, index: Any) -> tuple[Any, ...]:
     return philox((index, tensor, step & _LOW, step >> _WIDTH), (seed & _LOW, seed >> _WIDTH))
 
 
-def normal_pair(radius_word: Any, angle_word: Any) -> tuple[Any, Any]:
-    """Two independent standard normal draws from two `uint32` words, by Box and Muller.
+def radius_of(word: Any) -> Any:
+    """The length of a pair of standard normal draws, from a `uint32` word (Box and Muller).
 
-    The draws have single precision, and reach out to 6.76 standard deviations.
+    It has single precision, and reaches out to 6.66.
     """
-    uniform = (np.float32(radius_word) + np.float32(0.5)) * np.float32(2.0**-32)
-    radius = np.sqrt(np.float32(-2.0) * log(uniform))
-    cosine, sine = on_unit_circle(np.float32(np.int32(angle_word)) * np.float32(np.pi * 2.0**-31))
-    return radius * cosine, radius * sine
+    # Vector units before AVX-512 convert only signed integers.
+    uniform = (np.float32(np.int32(word >> _ONE)) + np.float32(0.5)) * np.float32(2.0**-31)
+    return np.sqrt(np.float32(-2.0) * log(uniform))
+
+
+def direction_of(word: Any) -> tuple[Any, Any]:
+    """A uniform point on the unit circle, from a `uint32` word."""
+    return on_unit_circle(np.float32(np.int32(word)) * np.float32(np.pi * 2.0**-31))
 
 
 def random_words(address: Address, count: int) -> np.ndarray:
@@ -75,7 +80,8 @@ def random_words(address: Address, count: int) -> np.ndarray:
 
 def normal_draws(address: Address, count: int) -> np.ndarray:
     """The first `count` normal draws at `address`, by NumPy alone."""
-    pairs = normal_pair(*np.split(random_words(address, count), 2, axis=1))
+    radius_words, angle_words = np.split(random_words(address, count), 2, axis=1)
+    pairs = radius_of(radius_words) * np.array(direction_of(angle_words))
     return np.concatenate(pairs, axis=1).reshape(-1)[:count]
 
 

@@ -1,7 +1,7 @@
 """Numba versions of the functions in `elementwise`, and the raw memory access of the kernel.
 
 A call into the C maths library stops a loop from vectorising, so in single precision these
-are short Taylor series, accurate to about the last bit.
+are short polynomials, accurate to about the last two bits.
 """
 
 import math
@@ -13,6 +13,7 @@ from llvmlite import ir
 from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic, overload, register_jitable
+from numpy.polynomial import Chebyshev, Polynomial
 
 from torch_lenkf.kernels import elementwise
 
@@ -20,11 +21,20 @@ from torch_lenkf.kernels import elementwise
 _OPTIONS = {"fastmath": {"contract"}, "error_model": "numpy", "forceinline": True}
 
 single = np.float32
-_LOG_SERIES = tuple(single(2 / (2 * k + 1)) for k in range(5))
-_EXP_SERIES = tuple(single(1 / math.factorial(k)) for k in range(8))
-_DECAY_SERIES = tuple(single((-1) ** k / math.factorial(k + 1)) for k in range(7))
-_SINE_SERIES = tuple(single((-1) ** k / math.factorial(2 * k + 1)) for k in range(6))
-_COSINE_SERIES = tuple(single((-1) ** k / math.factorial(2 * k)) for k in range(7))
+
+
+def _fit(function: Callable[[Any], Any], low: float, high: float, terms: int) -> tuple[Any, ...]:
+    """The polynomial through Chebyshev's points, which needs fewer terms than Taylor's."""
+    fitted = Chebyshev.interpolate(function, terms - 1, domain=[low, high])
+    return tuple(single(each) for each in fitted.convert(kind=Polynomial).coef)
+
+
+_EXP_SERIES = _fit(np.exp, -0.35, 0.35, 7)
+_DECAY_SERIES = _fit(elementwise.relative_decay, -0.4, 0.4, 6)
+# These three are polynomials in the square of their argument.
+_LOG_SERIES = _fit(lambda square: 2 * np.arctanh(square**0.5) / square**0.5, 0, 0.03, 3)
+_SINE_SERIES = _fit(lambda square: np.sin(square**0.5) / square**0.5, 0, math.pi**2, 6)
+_COSINE_SERIES = _fit(lambda square: np.cos(square**0.5), 0, math.pi**2, 7)
 _MANTISSA_BITS = 23
 _EXPONENT_BIAS = 127
 _ROOT_HALF_BITS = int(single(math.sqrt(0.5)).view(np.int32))
@@ -87,11 +97,8 @@ def _relative_decay(x: Any) -> Callable[..., Any]:
 @overload(elementwise.on_unit_circle, jit_options=_OPTIONS)
 def _on_unit_circle(angle: Any) -> Callable[..., Any]:
     def series(angle: Any) -> Any:
-        # The series converge fast for the half angle, which is then doubled.
-        half = single(0.5) * angle
-        sine = half * _polynomial(half * half, _SINE_SERIES)
-        cosine = _polynomial(half * half, _COSINE_SERIES)
-        return cosine * cosine - sine * sine, (sine + sine) * cosine
+        square = angle * angle
+        return _polynomial(square, _COSINE_SERIES), angle * _polynomial(square, _SINE_SERIES)
 
     return series
 
