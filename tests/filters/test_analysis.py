@@ -133,6 +133,15 @@ def test_polynomial_finds_an_eigenvalue_that_the_vector_barely_touches():
     assert_close(solved, rows / (1 + eigenvalues), atol=1e-8, rtol=0)
 
 
+@given(st.floats(-3, 5), st.floats(0, 5), st.integers(0, 100))
+def test_polynomial_solves_any_spectrum(largest, decades, seed):
+    eigenvalues = torch.logspace(largest - decades, largest, 30).double()
+    rows = normal(2, 30, seed=seed) * (3 * normal(30, seed=seed + 1)).exp()
+    solved = apply_shifted(torch.reciprocal, lambda v: v * eigenvalues, rows)
+    expected = rows / (1 + eigenvalues)
+    assert ((solved - expected).norm(dim=-1) < 1e-6 * expected.norm(dim=-1)).all()
+
+
 def test_batched_likelihood_is_right_and_differentiable():
     ensembles, values, taper = normal(2, 7, 4), normal(1, 4, seed=1), Wendland(3)
 

@@ -77,3 +77,11 @@ def test_large_state_approaches_the_kalman_filter(name):
     pooled = Estimate(estimate.mean.mean(), estimate.variance.mean())
     exact = Estimate(torch.tensor(3 * 1.5 / 3.5), torch.tensor(2 * 1.5 / 3.5))
     assert_close_to(pooled, exact, size * members / 8)
+
+
+@pytest.mark.parametrize("name", ["tapered", "tapered square root"])
+def test_vague_prior_leaves_the_data_and_their_noise(name):
+    model = random_walk(600).replace(initial_covariance=1e4, observation_noise=1e-2)
+    estimate = FILTERS[name](model, 20, taper=Wendland(4), seed=0).step(torch.ones(600))
+    pooled = Estimate(estimate.mean.mean(), estimate.variance.mean())
+    assert_close_to(pooled, Estimate(torch.tensor(1.0), torch.tensor(1e-2)), 600 * 19)
