@@ -113,7 +113,16 @@ def test_seed_repeats_a_run_and_another_changes_it(name):
 
 
 @pytest.mark.parametrize(
-    "convert", [np.array, pd.DataFrame, np.ma.masked_invalid, iter, lambda a: a.tolist()]
+    "convert",
+    [
+        np.array,
+        pd.DataFrame,
+        np.ma.masked_invalid,
+        iter,
+        lambda array: array.tolist(),
+        lambda array: np.where(np.isnan(array), None, array).tolist(),
+        lambda array: pd.DataFrame(array).convert_dtypes(),
+    ],
 )
 def test_series_may_come_in_any_container(convert):
     series = convert(DATA.numpy())
@@ -143,3 +152,17 @@ def test_estimate_scores_itself():
     assert estimate.coverage(truth).item() == 0.75
     assert estimate.coverage(truth, level=0.5).item() == 0.25
     assert estimate.rmse(truth).item() == pytest.approx((41.21 / 4) ** 0.5)
+
+
+def test_scores_leave_out_what_is_not_known():
+    estimate = Estimate(torch.zeros(3), torch.ones(3))
+    assert estimate.coverage([1.0, NAN, 7.0]).item() == 0.5
+    assert estimate.rmse([1.0, NAN, 7.0]).item() == 5.0
+    assert Estimate(torch.tensor([NAN, 0.0]), torch.ones(2)).rmse([1.0, 1.0]).isnan()
+
+
+def test_truth_is_not_broadcast_across_components():
+    scalar = Estimate(torch.zeros(3, 1), torch.ones(3, 1))
+    assert scalar.rmse([1.0, -2.0, 3.0]).tolist() == [1.0, 2.0, 3.0]
+    with pytest.raises(ValueError, match=r"truth has shape \[3, 2\]"):
+        scalar.rmse(torch.zeros(3, 2))

@@ -3,11 +3,13 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 from statistics import NormalDist
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from torch_lenkf.errors import require_fraction
+from torch_lenkf.filters.inputs import as_floating
 
 
 @dataclass(frozen=True)
@@ -58,11 +60,29 @@ class Estimate:
         half_width = NormalDist().inv_cdf((1 + level) / 2) * self.std
         return self.mean - half_width, self.mean + half_width
 
-    def rmse(self, truth: Tensor) -> Tensor:
-        """Return the root mean squared error of the mean, for each stage."""
-        return (self.mean - truth).square().mean(-1).sqrt()
+    def rmse(self, truth: Any) -> Tensor:
+        """Return the root mean squared error of the mean, for each stage. NaN is left out."""
+        truth = self._aligned(truth)
+        return _mean_where_known((self.mean - truth).square(), truth).sqrt()
 
-    def coverage(self, truth: Tensor, level: float = 0.95) -> Tensor:
-        """Return the share of components whose interval holds the truth, for each stage."""
+    def coverage(self, truth: Any, level: float = 0.95) -> Tensor:
+        """Return the share of known components whose interval holds the truth, for each stage."""
+        truth = self._aligned(truth)
         lower, upper = self.interval(level)
-        return ((lower <= truth) & (truth <= upper)).to(self.mean.dtype).mean(-1)
+        return _mean_where_known(((lower <= truth) & (truth <= upper)).to(self.mean.dtype), truth)
+
+    def _aligned(self, truth: Any) -> Tensor:
+        """Read the true values. A scalar state's may come without their last axis."""
+        truth = as_floating(truth, "truth").to(self.mean.device)
+        if self.mean.shape == (*truth.shape, 1):
+            return truth.unsqueeze(-1)
+        if truth.shape[-1:] != self.mean.shape[-1:]:
+            raise ValueError(
+                f"truth has shape {list(truth.shape)}, and the estimate {list(self.mean.shape)}"
+            )
+        return truth
+
+
+def _mean_where_known(values: Tensor, truth: Tensor) -> Tensor:
+    known = ~truth.isnan()
+    return values.where(known, 0).sum(-1) / known.sum(-1)
