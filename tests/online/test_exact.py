@@ -119,13 +119,14 @@ def test_the_short_move_of_a_torch_cell_is_a_random_walk_of_all_its_weights(buil
 
 def test_the_noise_variance_of_each_output_is_learned():
     outputs, stages = 300, 150
-    truth = torch.linspace(0.2, 6.0, outputs)
+    truth = torch.linspace(0.05, 6.0, outputs)
     data = 4 + truth.sqrt() * torch.randn(stages, outputs)
     data[torch.rand_like(data) < 0.2] = torch.nan
     cell, readout = nn.RNNCell(1, 2), nn.Linear(2, outputs)
     learner = OnlineRNN(cell, readout, 2, lags=0, covariates=1, readout_drift=0.0, **FIXED_CELL)
     learner.run(data, torch.randn(stages, 1))
     assert_mean(learner.noise_var / truth, 1.0, bias=0.02)
+    assert_mean((learner.noise_var / truth)[:30], 1.0, bias=0.02)
 
 
 def test_the_published_update_draws_the_readout_from_its_posterior():

@@ -34,8 +34,8 @@ class OnlineRNN:
 
     At each stage a member draws the step of ``theta`` by Langevin iterations and ``s_t`` by a
     Kalman analysis, given the data and its own past. Given its hidden states, it holds the exact
-    posterior of ``W`` and ``V``. Members are not reweighted, so for the cell this approximates
-    the filtering distribution.
+    posterior of ``W`` and an estimate of ``V``. Members are not reweighted, so the cell's weights
+    spread more widely than their filtering distribution.
 
     Args:
         cell: called as ``cell(inputs, state)``, and returns the next state, a tensor or a tuple

@@ -10,8 +10,8 @@ from torch_lenkf.likelihoods.numerics import widen
 
 # The bias has a broad prior, in noise variances, so that the first data set the level.
 BIAS_VAR = 100.0
-# The first guess of the noise variance counts as so many observations.
-GUESS_WEIGHT = 2
+# The first guess of the noise variance stands where so many observations would.
+GUESS_COUNT = 4
 
 
 @dataclass(frozen=True)
@@ -95,7 +95,8 @@ class Readout:
         seen, noise_var = self.seen + present, self.noise_var
         if learn_noise:
             squares = innovation.square() / inflation.to(innovation)[:, groups]
-            noise_var = noise_var + (squares - noise_var) * present / (GUESS_WEIGHT + seen)
+            # A mean whose weights grow with time: it soon forgets the guess and the early errors.
+            noise_var = noise_var + (squares - noise_var) * 2 * present / (GUESS_COUNT + seen)
         return Readout(coefficients, covariance, groups, noise_var, seen)
 
     def drawn(self, features: Tensor, observed: Tensor, noise: NoiseStream) -> "Readout":
