@@ -2,6 +2,7 @@
 
 import json
 import math
+import sys
 import time
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
@@ -44,7 +45,9 @@ class Report:
 
     def progress(self, items: Iterable[Item], label: str) -> Iterable[Item]:
         """Iterate over `items` with a progress bar."""
-        return tqdm(items, desc=label, leave=False, mininterval=1.0)
+        # In a log file every refresh stays, so there the bar is drawn seldom.
+        interval = 1.0 if sys.stderr.isatty() else 15.0
+        return tqdm(items, desc=label, leave=False, mininterval=interval, maxinterval=60.0)
 
     @contextmanager
     def method(self, name: str) -> Iterator[dict[str, Any]]:
