@@ -7,6 +7,7 @@ import torch
 from lightning.pytorch.callbacks import ModelCheckpoint
 from lightning.pytorch.cli import LightningCLI
 from lightning.pytorch.plugins import MixedPrecision
+from lightning.pytorch.strategies import FSDPStrategy
 from torch import nn
 
 import torch_lenkf as tl
@@ -21,6 +22,7 @@ from tests.callbacks.modules import (
     sgld,
 )
 from torch_lenkf.callbacks import EnsembleChains, PosteriorCollector, SamplerMonitor
+from torch_lenkf.callbacks.checks import check_strategy
 
 
 class Scheduled(Means):
@@ -191,6 +193,11 @@ def test_gradient_clipping_warns():
 def test_a_mixed_up_num_data_warns(num_data, what):
     with pytest.warns(tl.SamplerWarning, match=f"is the {what}"):
         draws_of(Means(num_data=num_data), steps=1)
+
+
+def test_the_first_fsdp_is_refused():
+    with pytest.raises(ValueError, match="same noise"):
+        check_strategy(FSDPStrategy())
 
 
 def test_skipped_batches_do_not_trouble_the_callbacks():

@@ -4,6 +4,7 @@ import warnings
 from collections.abc import Sized
 
 from lightning.pytorch import Trainer
+from lightning.pytorch.strategies import DeepSpeedStrategy, FSDPStrategy, Strategy
 from lightning.pytorch.utilities.model_helpers import is_overridden
 from torch.utils.data import DataLoader, IterableDataset
 
@@ -18,9 +19,19 @@ def warn(trainer: Trainer, message: str) -> None:
 
 
 def check_settings(trainer: Trainer, sampler: Sampler) -> None:
-    """Warn of each setting that moves the draws away from the posterior."""
+    """Refuse, or warn of, each setting that moves the draws away from the posterior."""
+    check_strategy(trainer.strategy)
     _check_clipping(trainer)
     _check_num_data(trainer, sampler)
+
+
+def check_strategy(strategy: Strategy) -> None:
+    """Refuse strategies whose shards look like replicas, and so would all get the same noise."""
+    if isinstance(strategy, FSDPStrategy | DeepSpeedStrategy):
+        raise ValueError(
+            f"{type(strategy).__name__} hides from a sampler which shard it holds, so all shards "
+            "would get the same noise: use ModelParallelStrategy with fully_shard (FSDP2), or DDP"
+        )
 
 
 def _check_clipping(trainer: Trainer) -> None:
