@@ -139,3 +139,12 @@ def test_ten_times_the_draws_are_read_no_more_often_each(monkeypatch, dtype):
         assert found == pytest.approx(expected, rel=1e-9 if dtype == torch.float64 else 0.01)
         passes.append(blocks.call_count)
     assert passes == [3, 3]
+
+
+def test_batches_of_any_lengths_join_in_order():
+    posterior, _ = random_walk(nn.Linear(4, 2), 5)
+    x = torch.randn(40, 4)
+    in_parts = posterior.predictive(list(x.split([1, 2, 20, 1, 16])), Gaussian(0.5))
+    torch.testing.assert_close(vars(in_parts), vars(posterior.predictive(x, Gaussian(0.5))))
+    with pytest.raises(ValueError, match="pad them to one shape"):
+        posterior.predictive([torch.randn(2, 3, 4), torch.randn(2, 5, 4)])

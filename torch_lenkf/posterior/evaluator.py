@@ -122,10 +122,16 @@ class Evaluator:
         torch.clear_autocast_cache()
         try:
             found = self._run_many(states, slice(count - 2, count), inputs)[-1]
-            torch.testing.assert_close(found, expected, rtol=1e-3, atol=1e-5)
         except Exception:  # Whatever an ensemble cannot do, the loop can.
             return 1
-        return width
+        return width if agree(found, expected) and not found.isnan().any() else 1
+
+
+def agree(found: Tensor, expected: Tensor) -> bool:
+    """Whether two ways to compute an output gave the same, but for rounding."""
+    if (found.shape, found.dtype) != (expected.shape, expected.dtype):
+        return False
+    return torch.allclose(found, expected, rtol=1e-3, atol=1e-5, equal_nan=True)
 
 
 class _Applied(nn.Module):

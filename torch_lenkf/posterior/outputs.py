@@ -14,7 +14,7 @@ import torch
 from torch import Tensor
 
 from torch_lenkf.posterior.batches import Batch
-from torch_lenkf.posterior.evaluator import Evaluator
+from torch_lenkf.posterior.evaluator import Evaluator, agree
 
 _OUTPUT_ELEMENTS = 2**20
 # Running this many rows costs more than reading the draw does.
@@ -93,10 +93,9 @@ def _rows_are_independent(evaluator: Evaluator, batch: Batch, whole: Tensor, row
     tail = tuple(value[-rows:] for value in batch.inputs)
     try:
         alone = evaluator(tail, draws=1)[0, 0]
-        torch.testing.assert_close(alone, whole[-rows:], rtol=1e-3, atol=1e-5, equal_nan=True)
-    except (AssertionError, RuntimeError, IndexError):
+    except (AssertionError, RuntimeError, IndexError, ValueError):
         return False
-    return True
+    return agree(alone, whole[-rows:])
 
 
 class _Spool:
