@@ -25,6 +25,9 @@ from .support.table_predictions import predict_rows
 from .support.table_relevance import relevance
 from .support.table_target import choose_target, read_target, split_rows
 
+# They have the names of `tl.sample`, so that the verdict's advice can be typed as it stands.
+SAMPLING_OPTIONS = ("chains", "draws", "warmup", "ess", "batch_size", "tolerance", "progress")
+
 
 def run(config: DictConfig, report: Report) -> None:
     """Read the table, sample the posterior, store it, and judge it on the held-out rows."""
@@ -41,6 +44,11 @@ def run(config: DictConfig, report: Report) -> None:
     with report.method(config.model) as metrics:
         posterior = _sample(description, (inputs[training], targets[training]), config)
     table_model.save(posterior, description, report.output_dir / "posterior")
+    if description.target.task == "regression" and posterior["log_noise"].exp().mean() < 1e-3:
+        report.note(
+            f"The columns give {name!r} almost exactly. If one was computed from it, see "
+            "relevance.csv and list that one in data.ignore."
+        )
 
     rows = held_out if len(held_out) else training
     data = inputs[rows], targets[rows]
@@ -103,7 +111,7 @@ def _describe(
     missing = [str(mark) for mark in as_list(config.data.missing)]
     hidden = as_list(config.hidden) if config.model == "network" else []
     description = Description(target, features, list(table.columns), missing, hidden)
-    description.center_on(targets[training])
+    description.fit_scales(targets[training], values.note)
     return description, targets, training, held_out
 
 
@@ -111,8 +119,8 @@ def _sample(
     description: Description, data: tuple[Tensor, Tensor], config: DictConfig
 ) -> tl.Posterior:
     model = TableModel(description)
-    prior = model.prior(config.prior_std)
-    options = {name: value for name, value in config.sampling.items() if value is not None}
+    prior = model.prior(config.prior_std, rows=len(data[0]))
+    options = {name: config[name] for name in SAMPLING_OPTIONS if config[name] is not None}
     posterior = tl.sample(model, table_model.loss, data, prior, config.seed, **options)
     if posterior.draws == 0:  # Ctrl-C came during warm-up.
         raise KeyboardInterrupt

@@ -27,9 +27,10 @@ holdout: 0.2  # the share of rows kept for scoring; 0 fits all rows
 level: 0.95  # of the intervals
 
 # Passed on to tl.sample, which chooses whatever is null.
-sampling:
-  chains: ${by_scale:2,null,null}
-  draws: ${by_scale:20,null,null}  # of each chain
-  warmup: ${by_scale:40,null,null}  # steps
-  ess: null  # the effective sample size at which to stop
-  batch_size: null
+chains: ${by_scale:2,null,null}
+draws: ${by_scale:20,null,null}  # of each chain
+warmup: ${by_scale:40,null,null}  # steps
+ess: null  # the effective sample size at which to stop
+batch_size: null
+tolerance: null
+progress: true

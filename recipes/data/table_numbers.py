@@ -73,3 +73,16 @@ def split_number(cell: str) -> Number | None:
 def looks_numeric(cell: str) -> bool:
     """Whether the cell holds a number, with or without a unit."""
     return split_number(cell) is not None
+
+
+def are_plain(cells: list[str]) -> bool:
+    """Whether `float` reads all cells rightly: no point among them can be a thousands separator.
+
+    >>> are_plain(["1.250", "3"]), are_plain(["1.250", "3.5"])
+    (False, True)
+    """
+    if not all(map(_PLAIN.fullmatch, cells)):
+        return False
+    pointed = [cell for cell in cells if "." in cell]
+    numbers = filter(None, map(split_number, pointed))
+    return not pointed or any(number.marks == ("point",) for number in numbers)

@@ -11,7 +11,7 @@ from functools import cached_property
 import numpy
 
 from .table import Note, Table, listed
-from .table_numbers import Number, split_number
+from .table_numbers import Number, are_plain, split_number
 
 _MISSING = {"na", "n/a", "n.a.", "nan", "null", "<na>", "?"}
 _SPREADSHEET_ERRORS = {"#n/a", "#div/0!", "#value!", "#ref!", "#num!", "#name?", "#null!"}
@@ -53,23 +53,13 @@ class Values:
 
     def numbers(self, name: str) -> tuple[numpy.ndarray, str]:
         """The column as numbers, with NaN for empty cells, and the unit written beside them."""
-        parts = {}
-        for cell in dict.fromkeys(self._present(self.table.columns[name])):
-            if (number := split_number(cell)) is None:
-                raise self._mistake(name, cell, "is not a finite number")
-            parts[cell] = number
-        units = Counter(number.unit for number in parts.values())
-        unit = units.most_common(1)[0][0] if units else ""
-        mark, values = self._decimal_mark(name, parts), {}
-        for cell, number in parts.items():
-            if number.unit != unit:
-                raise self._mistake(name, cell, "does not have the unit of the other cells")
-            if mark not in number.marks:
-                raise self._mistake(name, cell, f"is not a number with a decimal {mark}")
-            values[cell] = number.value(mark)
-            if abs(values[cell]) > _LARGEST:
-                raise self._mistake(name, cell, f"is larger than {_LARGEST:g}")
-        return self._spread(name, values), unit
+        cells = self._present(list(dict.fromkeys(self.table.columns[name])))
+        if self.table.format.decimal != "comma" and are_plain(cells):
+            # The usual case, which is much quicker.
+            numbers = self._spread(name, dict(zip(cells, map(float, cells), strict=True)))
+            if not (abs(numbers) > _LARGEST).any():
+                return numbers, ""
+        return self._written_numbers(name, cells)
 
     def dates(self, name: str) -> numpy.ndarray:
         """The column as days since 1970, with NaN for empty cells."""
@@ -97,6 +87,25 @@ class Values:
         marks = set() if literal else _MISSING | _SPREADSHEET_ERRORS
         empty = set(filter(self._is_one_of(marks), set(cells)))
         return ["" if cell in empty else cell for cell in cells]
+
+    def _written_numbers(self, name: str, cells: list[str]) -> tuple[numpy.ndarray, str]:
+        parts = {}
+        for cell in cells:
+            if (number := split_number(cell)) is None:
+                raise self._mistake(name, cell, "is not a finite number")
+            parts[cell] = number
+        units = Counter(number.unit for number in parts.values())
+        unit = units.most_common(1)[0][0] if units else ""
+        mark, values = self._decimal_mark(name, parts), {}
+        for cell, number in parts.items():
+            if number.unit != unit:
+                raise self._mistake(name, cell, "does not have the unit of the other cells")
+            if mark not in number.marks:
+                raise self._mistake(name, cell, f"is not a number with a decimal {mark}")
+            values[cell] = number.value(mark)
+            if abs(values[cell]) > _LARGEST:
+                raise self._mistake(name, cell, f"is larger than {_LARGEST:g}")
+        return self._spread(name, values), unit
 
     def _is_one_of(self, marks: set[str]) -> Callable[[str], bool]:
         if self._own_missing == {""}:  # The usual case, which is much quicker.

@@ -139,7 +139,7 @@ def _encode_number(values: Values, name: str, feature: Feature) -> numpy.ndarray
         values.note(f"Column {name!r} has {empty.sum()} empty cell(s). They get the mean{flag}.")
     far = (numbers < feature.low - _FAR * feature.sd) | (numbers > feature.high + _FAR * feature.sd)
     if far.any():
-        where = values.table.where(name, values.table.columns[name][far.argmax()])
+        where = values.table.where(name, values.table.columns[name][int(far.argmax())])
         values.note(f"{where} is far outside the training rows; {far.sum()} such cell(s) in all.")
     standardised = numpy.where(empty, 0.0, (numbers - feature.mean) / feature.sd)
     return numpy.stack([standardised, empty] if feature.has_empty else [standardised], axis=1)

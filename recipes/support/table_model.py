@@ -11,10 +11,15 @@ from torch import Tensor, distributions, nn
 import torch_lenkf as tl
 from torch_lenkf.errors import require_version
 
+from ..data.table import Note
 from .table_features import Feature
 from .table_target import Target
 
 VERSION = 1
+# Floors of a regression's noise sd, in standard units. The columns may give the target exactly,
+# and with hardly more rows than inputs they always can, which then says nothing about the noise.
+_LEAST_NOISE, _LEAST_NOISE_OF_FEW_ROWS = 1e-5, 0.1
+_SPARE_ROWS = 4
 
 
 @dataclass
@@ -30,6 +35,7 @@ class Description:
         offset: The output is `offset + scale * layers(inputs)`, so that the layers work in
             standard units and the output is in the target's own.
         scale: See `offset`.
+        least_noise: The floor of a regression's noise sd, as a share of `scale`.
     """
 
     target: Target
@@ -39,11 +45,27 @@ class Description:
     hidden: list[int]
     offset: float = 0.0
     scale: float = 1.0
+    least_noise: float = _LEAST_NOISE
 
-    def center_on(self, targets: Tensor) -> None:
-        """Set `offset` and `scale` from the training targets."""
+    @property
+    def inputs(self) -> int:
+        """The number of the model's inputs."""
+        return sum(len(feature.labels) for feature in self.features)
+
+    def noise_sd(self, log_noise: Tensor) -> Tensor:
+        """A regression's noise, in the target's units."""
+        return self.scale * ((2 * log_noise).exp() + self.least_noise**2).sqrt()
+
+    def fit_scales(self, targets: Tensor, note: Note) -> None:
+        """Set `offset`, `scale` and `least_noise` from the training targets."""
         if self.target.task == "regression":
             self.offset, self.scale = float(targets.mean()), float(targets.std())
+            if len(targets) < self.inputs + _SPARE_ROWS:
+                self.least_noise = _LEAST_NOISE_OF_FEW_ROWS
+                note(
+                    f"{len(targets)} rows are few for {self.inputs} input(s), so the noise is "
+                    f"taken to be at least {self.least_noise:.0%} of the target's sd."
+                )
         elif self.target.task == "counts":
             self.offset = float(targets.mean().log())
 
@@ -55,8 +77,8 @@ class TableModel(nn.Module):
         super().__init__()
         self.task, self.classes = description.target.task, len(description.target.classes)
         self.offset, self.scale = description.offset, description.scale
-        inputs = sum(len(feature.labels) for feature in description.features)
-        widths = [inputs, *description.hidden, self.classes if self.classes > 2 else 1]
+        self.noise_sd = description.noise_sd
+        widths = [description.inputs, *description.hidden, self.classes if self.classes > 2 else 1]
         layers: list[nn.Module] = []
         for before, after in pairwise(widths):
             layers += [nn.Linear(before, after), nn.Tanh()]
@@ -73,12 +95,16 @@ class TableModel(nn.Module):
             return self.offset + self.scale * outputs[..., 0]
         return nn.functional.pad(outputs, (1, 0)) if self.classes == 2 else outputs
 
-    def prior(self, std: float) -> dict[str, Any]:
-        """Normal priors. A network's weights get less with more inputs, so that sums stay small."""
+    def prior(self, std: float, rows: int) -> dict[str, Any]:
+        """Normal priors. In a network, or with few rows, a layer's inputs share `std` between them.
+
+        Otherwise the weights that the data leaves free would add up to absurd predictions.
+        """
         priors = {} if self.task == "classification" else {"log_noise": tl.priors.Normal(2.5)}
         for index, layer in enumerate(self.layers):
             if isinstance(layer, nn.Linear):
-                spread = std if len(self.layers) == 1 else std / layer.in_features**0.5
+                shared = len(self.layers) > 1 or rows < 2 * layer.in_features
+                spread = std / layer.in_features**0.5 if shared else std
                 priors[f"layers.{index}.weight"] = tl.priors.Normal(spread)
                 priors[f"layers.{index}.bias"] = tl.priors.Normal(std)
         return priors
@@ -92,7 +118,7 @@ def loss(model: TableModel, batch: tuple[Tensor, Tensor]) -> Tensor:
         return nn.functional.cross_entropy(outputs, targets.long())
     law: distributions.Distribution
     if model.task == "regression":
-        law = distributions.Normal(outputs, model.scale * model.log_noise.exp(), False)
+        law = distributions.Normal(outputs, model.noise_sd(model.log_noise), validate_args=False)
     else:
         shape, logits = (-model.log_noise).exp(), outputs + model.log_noise
         law = distributions.NegativeBinomial(shape, logits=logits, validate_args=False)
@@ -103,10 +129,10 @@ def likelihood(posterior: tl.Posterior, description: Description) -> tl.likeliho
     """The law of an observation, with each draw's own noise."""
     if description.target.task == "classification":
         return tl.likelihoods.Categorical()
-    noise = posterior["log_noise"].exp()[:, :, None]
+    log_noise = posterior["log_noise"][:, :, None]
     if description.target.task == "counts":
-        return tl.likelihoods.NegativeBinomial(noise)
-    return tl.likelihoods.Gaussian((description.scale * noise).square())
+        return tl.likelihoods.NegativeBinomial(log_noise.exp())
+    return tl.likelihoods.Gaussian(description.noise_sd(log_noise).square())
 
 
 def thinned(posterior: tl.Posterior, count: int) -> tl.Posterior:

@@ -14,7 +14,7 @@ from .table_model import Description
 from .table_output import prediction_columns, write_csv
 
 # More draws than this would slow a long table down, and hardly move its intervals.
-_DRAWS = 2000
+_DRAWS = 1000
 _PLOTTED_ROWS = 1000
 
 

@@ -16,7 +16,7 @@ from torch_lenkf.recipes.support import table_model
 pytestmark = pytest.mark.filterwarnings("ignore::torch_lenkf.SamplerWarning")
 
 STORED = Path(__file__).parents[1] / "fixtures" / "table-model-v1"
-ENOUGH = ("sampling.chains=16", "sampling.draws=150", "sampling.warmup=null")
+ENOUGH = ("chains=16", "draws=150", "warmup=null")
 
 
 @pytest.fixture(autouse=True)
@@ -102,7 +102,7 @@ def test_counts_get_their_rate_and_their_overdispersion(run_experiment, save):
     x = torch.randn(1000)
     rate = (2 + 0.7 * x).exp()
     y = torch.poisson(rate * torch.distributions.Gamma(4.0, 4.0).sample([1000])).long()
-    options = "data.target=-1", "task=counts", "sampling.chains=8", "sampling.draws=60"
+    options = "data.target=-1", "task=counts", "chains=8", "draws=60"
     report = run_experiment("tabular", save({"x": x, "y": y}), *options)
     assert float(written(report, "coefficients")[0]["effect"]) == pytest.approx(0.7, abs=0.12)
     rows = written(report)
@@ -115,7 +115,7 @@ def test_counts_get_their_rate_and_their_overdispersion(run_experiment, save):
 def test_a_network_learns_a_curve_and_predicts_the_same_from_its_folder(run_experiment, save):
     x = 4 * torch.rand(200) - 2
     path = save({"x": x, "y": x.square() + 0.2 * torch.randn(200)})
-    options = "model=network", "hidden=6", "sampling.warmup=300"
+    options = "model=network", "hidden=6", "warmup=300"
     fit = run_experiment("tabular", path, "data.target=y", *options)
     assert fit.results["network"]["rmse"] < 0.4  # The noise is 0.2, and a line gives 1.2.
     again = written(run_experiment("tabular_predict", path, f"posterior='{fit.output_dir}'"))
@@ -212,3 +212,10 @@ def test_neither_an_earlier_fit_nor_the_input_is_overwritten(run_experiment, tmp
     (tmp_path / "run-1" / "posterior").rmdir()
     with pytest.raises(ValueError, match="write over its input"):
         run_experiment("tabular", f"data.path='{tmp_path / 'run-1' / 'predictions.csv'}'")
+
+
+def test_a_target_that_the_columns_give_exactly_is_pointed_out(run_experiment, save, capsys):
+    x = torch.randn(40, dtype=torch.float64)
+    report = run_experiment("tabular", save({"x": x, "y": 2 * x + 1}), "data.target=y")
+    assert report.results["linear"]["rmse"] < 1e-3
+    assert "almost exactly" in capsys.readouterr().out
