@@ -72,7 +72,8 @@ def _fit_lengths(potential: Potential, center: Tensor, axes: Tensor) -> tuple[Te
         rows = rows[misfit[rows] > math.log(4)]
         if len(rows) == 0:
             break
-    return scaled, changes, misfit > math.log(1e4)
+    # An axis that ran into a wall has no curvature either, but it is not flat.
+    return scaled, changes, (misfit > math.log(1e4)) & long.isinf()
 
 
 def largest_curvature(
@@ -94,7 +95,7 @@ def largest_curvature(
         product = preconditioner.contract(moved - base) / reach
         size = product.norm(dim=1, keepdim=True)
         usable = size.isfinite() & (size > 0)
-        direction = torch.where(usable, product, direction)
+        direction = torch.where(usable, product, -direction)
         # A probe that left the support was too long; one that felt nothing, too short.
         curvature = torch.where(usable, size, curvature * torch.where(size == 0, 0.25, 4.0))
     return curvature[:, 0]

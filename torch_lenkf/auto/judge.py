@@ -88,7 +88,7 @@ class Judge:
                 f"posterior are missed. Pass tolerance={tolerance / 4:.2g}; sample a scale by its "
                 "logarithm, and write group effects as that scale times standard normals."
             )
-        if bias > 2 * tolerance:
+        if bias > 3 * tolerance:
             problems["biased"] = (
                 f"The steps distort a variance by about {bias:.0%}. Pass "
                 f"tolerance={tolerance / 4:.2g}, or a larger batch_size."

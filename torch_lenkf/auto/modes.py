@@ -13,7 +13,7 @@ from torch_lenkf.auto.target import Potential, Target
 from torch_lenkf.kernels.noise import NoiseStream
 
 _ROUNDS = 20
-_SEARCH_ROWS = 8192
+_SEARCH_ROWS = 4096
 _OTHER_STARTS = 8
 # A mode with less than this share of the heaviest one's mass is ignored.
 _NEGLIGIBLE = 0.005
@@ -25,7 +25,7 @@ class Mode:
 
     Attributes:
         found: Whether the point is a local minimum of the potential.
-        flat: A coordinate that takes part in a direction without curvature, if there is one.
+        flat: A coordinate of a direction in which the density does not fall, if there is one.
     """
 
     point: Tensor
@@ -50,7 +50,9 @@ def find_modes(target: Target, noise: NoiseStream) -> list[Mode]:
     modes = [first]
     if first.flat is not None:
         return modes
-    for point in _rivals(target, first, noise):
+    rivals = _rivals(target, first, noise)
+    # Where one climb has failed, the others are likely to, and failing is slow.
+    for point in rivals if first.found else rivals[:2]:
         if not any(mode.found and mode.holds(point[None]) for mode in modes):
             other = _climb(target, None, point, first.shape.axes)
             if not any(mode.found and mode.holds(other.point[None]) for mode in modes):
@@ -72,13 +74,24 @@ def pull_in(potential: Potential, points: Tensor, center: Tensor, ceiling: float
     return points
 
 
-def escape_route(target: Target, mode: Mode, shape: Dense) -> int | None:
-    """A coordinate of a ray along which the density hardly falls, if one is found."""
-    spread = shape.axes.norm(dim=0)
+def escape_route(target: Target, mode: Mode, shape: Dense | None) -> int | None:
+    """A coordinate of a ray along which the density hardly falls, if one is found.
+
+    The rays lead away from the origin, and along the coordinates and the axes of `shape`.
+    """
+    spread = (shape or mode.shape).axes.norm(dim=0)
     outward = mode.point / (mode.point / spread).abs().max().clamp(1e-30, 1)
-    rays = torch.cat([spread.diag(), shape.axes, outward[None]])
-    rays = torch.cat([rays, -rays])
+    rays = outward[None]
+    if shape is not None:
+        rays = torch.cat([rays, -rays, spread.diag(), -spread.diag(), shape.axes, -shape.axes])
     rays = rays[rays.any(dim=1)]
+    if target.size > _SEARCH_ROWS:
+        # A few rows are enough to rule out the rays that rise steeply, which is nearly all.
+        few = torch.arange(0, target.size, 32)
+        heights, _ = target.evaluate(torch.cat([mode.point[None], mode.point + 100 * rays]), few)
+        rays = rays[heights[1:] < heights[0] + 200]
+    if len(rays) == 0:
+        return None
     # Even a Cauchy density falls by more than 8 over this distance.
     rise = target.evaluate(mode.point + 100 * rays)[0] - mode.potential
     if rise.min() > 4:
@@ -95,6 +108,9 @@ def _first_mode(target: Target, noise: NoiseStream) -> Mode:
         # A column that is rarely nonzero can leave the subsample without a mode.
         begin = (mode.point, mode.shape.axes) if mode.found else (start, identity)
         mode = _climb(target, None, *begin)
+    if mode.flat is None:
+        # Away from a mode the axes prove nothing, but a descent that ran off shows the way.
+        mode.flat = escape_route(target, mode, mode.shape if mode.found else None)
     if mode.found or mode.flat is not None:
         return mode
     # The density has no peak, as in the neck of a funnel. Warm-up has to find the mass.
@@ -119,6 +135,7 @@ def _climb(target: Target, index: Tensor | None, point: Tensor, axes: Tensor) ->
     """Alternate L-BFGS with a new whitening, until neither changes much."""
     potential = target.on(index)
     mode = Mode(point, math.inf, Dense(axes))
+    idle_rounds = 0
     for _ in range(_ROUNDS):
         points, values = minimise(potential, mode.point[None], 30, mode.shape.covariance)
         whitening = whiten(potential, points[0], mode.shape.axes)
@@ -130,7 +147,8 @@ def _climb(target: Target, index: Tensor | None, point: Tensor, axes: Tensor) ->
         if at_rest:
             mode.flat = _flat_coordinate(whitening.axes, whitening.flat, target.start.dtype)
             mode.found = whitening.settled and mode.flat is None
-        if mode.found or mode.flat is not None:
+        idle_rounds = idle_rounds + 1 if stuck else 0
+        if mode.found or mode.flat is not None or idle_rounds == 3:
             break
     return mode
 
@@ -151,7 +169,7 @@ def _rivals(target: Target, mode: Mode, noise: NoiseStream) -> Tensor:
     reach = 2 * mode.point.abs().clamp(min=1)
     offsets = reach * noise.normal((_OTHER_STARTS // 2, len(reach)), reach)
     points = torch.cat([mode.point + offsets, mode.point - offsets, -mode.point[None]])
-    subsample = target.subsample(_SEARCH_ROWS // 4, noise.generator())
+    subsample = target.subsample(_SEARCH_ROWS // 2, noise.generator())
     points = pull_in(target.on(subsample), points, mode.point, mode.potential + 1e6 * target.size)
     for index in [None] if subsample is None else [subsample, None]:
         widening = 1 if index is None else target.size / len(index)

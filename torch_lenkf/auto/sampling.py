@@ -13,7 +13,7 @@ from torch_lenkf.auto.judge import Judge, verdict_without_draws
 from torch_lenkf.auto.start import start_chains
 from torch_lenkf.auto.target import Target
 from torch_lenkf.auto.verdict import Verdict, stored_form
-from torch_lenkf.errors import SamplerWarning, require_count, require_fraction
+from torch_lenkf.errors import SamplerWarning, require_choice, require_count, require_fraction
 from torch_lenkf.kernels.noise import NoiseStream
 from torch_lenkf.posterior import Posterior
 from torch_lenkf.posterior.collection import PathLike
@@ -21,6 +21,7 @@ from torch_lenkf.rows import Data, Loss
 
 _DEFAULT_ESS = 4000
 _LOW_RANK_DRAWS = 100
+_IMPROPER_DRAWS = 50
 # Sampling towards an ESS gives up after this many times the expected number of draws.
 _PATIENCE = 5
 
@@ -83,6 +84,7 @@ def sample(
     if draws is not None and ess is not None:
         raise ValueError("pass draws or ess, not both: each says when to stop")
     require_fraction("tolerance", tolerance)
+    require_choice("identified", identified, (None, True, False))
     noise = NoiseStream(seed)
     target = Target(model, loss, data, prior)
     posterior = Posterior(model, path)
@@ -99,10 +101,10 @@ def sample(
                 batch_size=batch_size,
                 identified=identified,
             )
-            bar.set_description("Warming up")
-            start.warmup.run(warmup, bar.update)
+            bar.set_description_str("Warming up")
+            start.warm_up(warmup, bar.update)
             judge = Judge(start)
-            bar.set_description("Sampling")
+            bar.set_description_str("Sampling")
             bar.reset(total=0)
             _draw_enough(judge, posterior, bar, draws, ess)
         except KeyboardInterrupt:
@@ -129,7 +131,8 @@ def _draw_enough(
     # have a high R-hat by chance.
     expected = max(math.ceil(3 * ess / len(judge.chains.points)), 60)
     expected = expected if judge.start.modes else _LOW_RANK_DRAWS
-    _draw(judge, posterior, bar, min(expected, 200) if judge.improper else expected)
+    expected = _IMPROPER_DRAWS if judge.improper else expected
+    _draw(judge, posterior, bar, expected)
     while judge.mixing.ess < ess and not (judge.improper or judge.mixing.apart):
         wanted = math.ceil(1.15 * posterior.draws * min(ess / judge.mixing.ess, 3))
         count = min(wanted, _PATIENCE * expected) - posterior.draws

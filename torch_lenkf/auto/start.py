@@ -1,5 +1,6 @@
 """Where the chains start, how they will adapt, and what the search for a mode has shown."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field
 
 import torch
@@ -33,13 +34,18 @@ class Start:
     identified: bool
     modes: list[Mode] = field(default_factory=list)
 
+    def warm_up(self, steps: int | None, tick: Callable[[], object] = lambda: None) -> None:
+        """Adapt the chains; only briefly if the posterior is already known to be improper."""
+        hopeless = bool(self.modes) and self.modes[0].flat is not None
+        self.warmup.run(40 if hopeless and steps is None else steps, tick)
+
     def improper_parameter(self) -> str | None:
         """After warm-up, the name of a parameter that nothing keeps finite, if one is found."""
         target = self.warmup.chains.target
         if not isinstance(self.warmup, DenseWarmup):
             return unbounded_weight(target, self.warmup.chains.noise)
         coordinate = self.modes[0].flat
-        if coordinate is None:
+        if coordinate is None and not self.modes[0].found:
             coordinate = escape_route(target, self.modes[0], self.warmup.shape)
         return None if coordinate is None else target.layout.label(coordinate)
 
@@ -56,12 +62,14 @@ def start_chains(
 ) -> Start:
     """Find the posterior's bulk, and scatter chains over it."""
     target.require_valid_data()
+    target.require_mean_loss()
     if identified is None:
         identified = not has_hidden_layer(target)
     if not identified or len(target.start) > DENSE_PARAMETERS:
         points = _descend_apart(model, target, chains or 4, noise, identified)
         return Start(
-            LowRankWarmup(Chains(target, points, noise), tolerance, batch_size), identified
+            LowRankWarmup(Chains(target, points, noise), tolerance, batch_size, identified),
+            identified,
         )
 
     precise = target.in_precision(torch.float64)

@@ -1,4 +1,4 @@
-"""Free coordinates for parameters whose prior has bounds."""
+"""Free coordinates for parameters that have bounds."""
 
 from collections.abc import Mapping
 
@@ -7,7 +7,8 @@ from torch import Tensor
 from torch.distributions import Transform, biject_to, constraints
 
 from torch_lenkf.auto.layout import Layout
-from torch_lenkf.priors import Prior
+
+Bounds = tuple[Tensor | float | None, Tensor | float | None]
 
 
 class Supports:
@@ -16,13 +17,16 @@ class Supports:
     In the free coordinates no mode lies on an edge, and no step can cross one.
     """
 
-    def __init__(self, layout: Layout, priors: Mapping[str, Prior]) -> None:
+    def __init__(self, layout: Layout, bounds: Mapping[str, Bounds]) -> None:
         self._layout = layout
-        transforms = {name: _transform(prior) for name, prior in priors.items()}
+        transforms = {name: _transform(ends) for name, ends in bounds.items()}
         self._transforms = {name: each for name, each in transforms.items() if each is not None}
 
     def __bool__(self) -> bool:
         return bool(self._transforms)
+
+    def __contains__(self, name: str) -> bool:
+        return name in self._transforms
 
     def constrain(self, points: Tensor) -> Tensor:
         """The parameters' own values at free points."""
@@ -56,9 +60,9 @@ class Supports:
         return potential - log_jacobian.detach(), pulled
 
 
-def _transform(prior: Prior) -> Transform | None:
+def _transform(bounds: Bounds) -> Transform | None:
     lower, upper = (
-        None if end is None or torch.as_tensor(end).isinf().all() else end for end in prior.bounds
+        None if end is None or torch.as_tensor(end).isinf().all() else end for end in bounds
     )
     if lower is None:
         return None if upper is None else biject_to(constraints.less_than(upper))

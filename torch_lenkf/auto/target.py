@@ -48,7 +48,8 @@ class Target:
         self._original = model
         self.layout = Layout(model)
         priors = priors_by_name(prior, self.layout)
-        self.supports = Supports(self.layout, priors)
+        bounds = {name: each.bounds for name, each in priors.items()}
+        self.supports = Supports(self.layout, bounds)
         self.start = self.supports.release(self.layout.flatten(values_of(model)))
         self._prior = JointPrior(self.layout, priors, self.supports.constrain(self.start))
         self.loss = loss
@@ -56,6 +57,10 @@ class Target:
         self.size = len(self.rows)
         self.chunk_size = min(max(_ROWS_TIMES_PARAMETERS // len(self.start), 128), 4096)
         self._adopt(torch.promote_types(self.start.dtype, torch.float32))
+
+        bounds.update({name: (0.0, None) for name in self.layout.shapes if self._is_scale(name)})
+        values, self.supports = self.supports.constrain(self.start), Supports(self.layout, bounds)
+        self.start = self.supports.release(values)
 
     def in_precision(self, dtype: torch.dtype) -> "Target":
         """The same target computed in `dtype`, or this one if the loss cannot run so."""
@@ -124,6 +129,31 @@ class Target:
                 finite = self.loss(self._model, batch).isfinite()
             if not finite and _holds_nan(batch):
                 raise ValueError("the data holds NaN or infinity: drop or fill those cells")
+
+    @torch.no_grad()
+    def require_mean_loss(self) -> None:
+        """Refuse a summed loss, whose posterior would be far too narrow."""
+        index = torch.arange(min(self.size, 32))
+        once, twice = (self.loss(self._model, self.rows.take(index.repeat(n))) for n in (1, 2))
+        if (twice - once).abs() > 0.25 * once.abs() + 1e-3:
+            raise ValueError(
+                "loss(model, batch) must be the mean over the batch's rows, and this one grows "
+                "with their number: look for a sum where a mean belongs"
+            )
+
+    def _is_scale(self, name: str) -> bool:
+        """Say whether the loss is undefined if any element of a small parameter is negative."""
+        values = self.layout.unflatten(self.start)[name]
+        if name in self.supports or not 0 < values.numel() <= 8 or not (values > 0).all():
+            return False
+        index = torch.arange(min(self.size, 32))
+        for element in range(values.numel()):
+            points = self.start.to(self.dtype).repeat(4, 1)
+            trials = self.layout.unflatten(points)[name].view(4, -1)[:, element]
+            trials *= points.new_tensor([1.0, -1e-3, -1.0, -1e3])
+            if self.evaluate(points, index)[0].isfinite().tolist() != [True, False, False, False]:
+                return False
+        return True
 
     def _adopt(self, dtype: torch.dtype) -> None:
         self.dtype = self.rows.dtype = dtype

@@ -89,7 +89,7 @@ def tune_step_size(
     start = start_chains(
         model, Target(model, loss, data, prior), stream, chains=None, tolerance=0.03
     )
-    start.warmup.run(warmup or (None if start.modes else _NETWORK_WARMUP))
+    start.warm_up(warmup or (None if start.modes else _NETWORK_WARMUP))
     if (name := start.improper_parameter()) is not None:
         raise ValueError(
             f"the posterior seems improper, so no step size is right: {name} needs a prior"

@@ -123,8 +123,8 @@ class DenseWarmup(Warmup):
 
     @property
     def thinning(self) -> int:
-        """About one unit of time, in which a normal posterior's chain turns by a radian."""
-        return min(max(round(1 / self.chains.pace.step), 1), 20)
+        """One unit of time, in which a chain turns by a radian, if that is affordable."""
+        return min(max(round(1 / self.chains.pace.step), 1), 5)
 
     def _default_batch_sizes(self, size: int) -> range:
         if size <= 4096:
@@ -135,7 +135,7 @@ class DenseWarmup(Warmup):
         self._set_pace()
 
     def _windows(self) -> Iterator[int]:
-        for duration in (10, 10, 20, 20, 40, 40, 80, 80, 160):
+        for duration in (10, 10, 20, 20, 40, 40, 80, 80):
             yield duration * self.thinning
             if self._settled:
                 return
@@ -144,7 +144,9 @@ class DenseWarmup(Warmup):
         self.shape, change = self.shape.refit(points, gradients)
         center = points.mean((0, 1))
         shift = self.shape.measure((center - self.center)[None]).square().mean().sqrt()
-        self._settled = change < 1.25 and float(shift) < 0.3 and self.chains.divergent == 0
+        # The more directions there are, the further the most extreme one strays by chance.
+        allowed = 1.2 + 0.04 * math.sqrt(len(center))
+        self._settled = change < allowed and float(shift) < 0.3 and self.chains.divergent == 0
         self.center = center
         self._set_pace()
 
@@ -168,6 +170,12 @@ class LowRankWarmup(Warmup):
     """Fits each chain on its own, since the chains of a network sit at unrelated weights."""
 
     kept = 128
+
+    def __init__(
+        self, chains: Chains, tolerance: float, batch_size: int | None, identified: bool
+    ) -> None:
+        super().__init__(chains, tolerance, batch_size)
+        self._identified = identified
 
     @property
     def thinning(self) -> int:
@@ -205,11 +213,19 @@ class LowRankWarmup(Warmup):
         noise = self._row_noise(shape, anchors, pooled=False)
         # Little friction lets the soft directions travel, but more is needed to absorb noise.
         friction = 0.03 if noise else 0.007
+        if self._identified and len(points) > 1:
+            friction = max(friction, _slow_frequency(points, shape))
         terrain = Terrain(_HEADROOM, noise, friction, chains.target.size)
         # That noise grows with the step, so the step may only grow slowly.
         longest = 1.5 * chains.pace.step if anchors else math.inf
         pace = terrain.pace(self.tolerance, self.batch_sizes, longest)
         chains.configure(shape, pace, Gradients(chains.target, pace.batch_size, chains.noise))
+
+
+def _slow_frequency(points: Tensor, shape: LowRank) -> float:
+    """The frequency at which the slower coordinates swing, which is the best friction for them."""
+    frequencies = (shape.scale / points.std(0)).mean(0)
+    return min(1.0, float(frequencies.kthvalue(1 + len(frequencies) // 10).values))
 
 
 def _doubling(steps: int, first: int) -> Iterator[int]:
