@@ -5,6 +5,8 @@ import io
 import os
 import sys
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
 from importlib import import_module, resources
 from pathlib import Path
 from typing import Any, NoReturn
@@ -12,6 +14,7 @@ from typing import Any, NoReturn
 import hydra
 from hydra.core.hydra_config import HydraConfig
 from hydra.errors import HydraException, OverrideParseException
+from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
@@ -74,26 +77,41 @@ def main() -> None:
         # A column's name must not end a run on a console that cannot show it.
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(errors="backslashreplace")
-    wants_traceback = os.environ.get("HYDRA_FULL_ERROR") == "1"
+    mistakes = () if os.environ.get("HYDRA_FULL_ERROR") == "1" else _MISTAKES
     # Makes Hydra pass errors on instead of printing them in its own way.
     os.environ["HYDRA_FULL_ERROR"] = "1"
+
+    def job(config: DictConfig) -> None:
+        _job(config, mistakes)
+
+    _prepare_process()
+    with _exit_on(mistakes):
+        _refuse_unknown_experiments(sys.argv[1:])
+        hydra.main("pkg://torch_lenkf.conf", "config", version_base="1.3")(job)()
+
+
+def _prepare_process() -> None:
     warnings.formatwarning = _format_warning
     register_resolvers()
+
+
+def _job(config: DictConfig, mistakes: tuple[type[Exception], ...]) -> None:
+    # A launcher plugin may run this in a process that has not been through main().
+    _prepare_process()
+    hydra_config = HydraConfig.get()
+    # In a sweep the error goes through Hydra, which runs the other jobs and says which failed.
+    with _exit_on(mistakes if hydra_config.mode == RunMode.RUN else ()):
+        run_recipe(config, Path(hydra_config.runtime.output_dir))
+
+
+@contextmanager
+def _exit_on(mistakes: tuple[type[Exception], ...]) -> Iterator[None]:
     try:
-        _refuse_unknown_experiments(sys.argv[1:])
-        hydra.main("pkg://torch_lenkf.conf", "config", version_base="1.3")(_job)()
+        yield
     except KeyboardInterrupt:
         _fail("interrupted", status=130)
-    except _MISTAKES as error:
-        if wants_traceback:
-            raise
+    except mistakes as error:
         _fail(_one_line(error))
-
-
-def _job(config: DictConfig) -> None:
-    # A launcher plugin may run this in a process that has not been through main().
-    register_resolvers()
-    run_recipe(config, Path(HydraConfig.get().runtime.output_dir))
 
 
 def _by_scale(*sizes: Any, _root_: DictConfig) -> Any:
