@@ -9,6 +9,8 @@ data:
   features: ${by_scale:8,99,99}
 
 hidden: [5, 5, 5]
+# The compiled forward and backward pass. A short run does not earn back the compilation.
+fused: ${by_scale:false,false,true}
 prior: {spike_var: 0.05, slab_var: 1.0, slab_probability: 0.01}
 chains: ${by_scale:2,10,20}
 batch_size: ${by_scale:20,100,100}

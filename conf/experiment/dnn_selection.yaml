@@ -10,6 +10,8 @@ data:
   features: ${by_scale:8,99,99}
 
 hidden: [5, 5, 5]
+# The compiled forward and backward pass. A short run does not earn back the compilation.
+fused: ${by_scale:false,false,true}
 prior: {spike_var: 0.05, slab_var: 1.0, slab_probability: 0.01}
 chains: ${by_scale:2,20,20}
 batch_size: ${by_scale:20,100,100}
@@ -35,7 +37,8 @@ lenkf:
     decay: 0.9
     published: false
   steps: ${by_scale:4,1200,20000}
-  schedule: {hold: 1, power: 0}
+  # The paper holds its step constant, at which a chain can diverge late in the run.
+  schedule: {hold: 5000, power: 0.6}
   chains: ${chains}
   start_std: 0.1
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from torch import Tensor
 
@@ -9,6 +10,9 @@ from .style import panels
 
 _TRUE, _FALSE = "tab:red", "tab:gray"
 _SIZE = (3.8, 3.0)
+
+# Targets and predictions, by method and then by part of the data.
+Pairs = Mapping[str, Mapping[str, tuple[Tensor, Tensor]]]
 
 
 def ranked(
@@ -44,30 +48,24 @@ def coefficient_paths(paths: Mapping[str, tuple[Sequence[int], Tensor]], true: i
     return figure
 
 
-def fits(pairs: Mapping[str, Mapping[str, tuple[Tensor, Tensor]]]) -> Figure:
+def fits(pairs: Pairs) -> Figure:
     """Predictions against responses, with a row for each part of the data."""
-    parts = list(next(iter(pairs.values())))
-    figure, axes = panels(len(parts), len(pairs), _SIZE)
-    cells = [(part, method) for part in parts for method in pairs]
-    for axis, (part, method) in zip(axes, cells, strict=True):
-        observed, predicted = pairs[method][part]
+    figure, cells = _grid(pairs)
+    for axis, (observed, predicted) in cells:
         axis.scatter(observed, predicted, s=4, alpha=0.5)
         axis.axline((0, 0), slope=1, color="black", linewidth=0.8)
-        axis.set(title=f"{method}, {part}", xlabel="response", ylabel="prediction")
+        axis.set(xlabel="response", ylabel="prediction")
     return figure
 
 
-def class_probabilities(pairs: Mapping[str, Mapping[str, tuple[Tensor, Tensor]]]) -> Figure:
+def class_probabilities(pairs: Pairs) -> Figure:
     """Each row's predicted probability of class 1, marked by its true class."""
-    parts = list(next(iter(pairs.values())))
-    figure, axes = panels(len(parts), len(pairs), _SIZE)
-    cells = [(part, method) for part in parts for method in pairs]
-    for axis, (part, method) in zip(axes, cells, strict=True):
-        labels, probability = pairs[method][part]
+    figure, cells = _grid(pairs)
+    for axis, (labels, probability) in cells:
         axis.plot(probability[labels == 1], ".", color=_FALSE, markersize=4, label="class 1")
         axis.plot(probability[labels == 0], "x", color=_TRUE, markersize=3, label="class 0")
-        axis.set(title=f"{method}, {part}", xlabel="row", ylabel="probability of class 1")
-    figure.legend(*axes[0].get_legend_handles_labels(), loc="outside lower center", ncols=2)
+        axis.set(xlabel="row", ylabel="probability of class 1")
+    figure.legend(*figure.axes[0].get_legend_handles_labels(), loc="outside lower center", ncols=2)
     return figure
 
 
@@ -101,3 +99,15 @@ def variances(found: Mapping[str, Tensor], exact: Tensor) -> Figure:
     axis.axhline(1, color="black", linestyle="--", linewidth=0.8)
     axis.set(ylabel="variance / exact variance", yscale="log")
     return figure
+
+
+def _grid(pairs: Pairs) -> tuple[Figure, list[tuple[Axes, tuple[Tensor, Tensor]]]]:
+    """A titled panel for each method and part, beside its pair."""
+    parts = list(next(iter(pairs.values())))
+    figure, axes = panels(len(parts), len(pairs), _SIZE)
+    names = [(method, part) for part in parts for method in pairs]
+    cells = []
+    for axis, (method, part) in zip(axes, names, strict=True):
+        axis.set(title=f"{method}, {part}")
+        cells.append((axis, pairs[method][part]))
+    return figure, cells

@@ -53,7 +53,9 @@ def networks(config: DictConfig, method: str) -> tl.Ensemble:
         require_count("each of hidden", units)
         layers += [nn.Linear(width, units), nn.LeakyReLU(0.1)]
         width = units
-    return _around_zero(nn.Sequential(*layers, nn.Linear(width, 1)), config[method])
+    # Gauss-Newton looks for the layers in the autograd graph, where a fused pass hides them.
+    fused = config.fused and method != "gauss_newton"
+    return _around_zero(nn.Sequential(*layers, nn.Linear(width, 1)), config[method], fused)
 
 
 def linear_models(config: DictConfig, method: str) -> tl.Ensemble:
@@ -87,7 +89,7 @@ def sample(
 
     every = max(1, settings.steps // (_KEPT_SHARE * config.draws))
     burn_in = max(0, settings.steps - every * config.draws)
-    sampler.allow_restarts(burn_in // 2)
+    sampler.allow_restarts(round(0.9 * burn_in))
     steps = sorted({round(settings.steps ** (i / _SNAPSHOTS)) for i in range(_SNAPSHOTS + 1)})
     run = Run(tl.Posterior(model, burn_in=burn_in, every=every), tl.Posterior(model), steps)
 
@@ -146,11 +148,11 @@ def mean_prediction(
     return torch.cat([link(posterior.predict(rows)).mean((0, 1)) for rows in chunks])
 
 
-def _around_zero(model: nn.Module, settings: DictConfig) -> tl.Ensemble:
+def _around_zero(model: nn.Module, settings: DictConfig, fused: bool = False) -> tl.Ensemble:
     """Chains whose weights start as draws from `N(0, start_std ** 2)`."""
     require_count("chains", settings.chains)
     require_positive("start_std", settings.start_std)
     with torch.no_grad():
         for parameter in model.parameters():
             parameter.zero_()
-    return tl.Ensemble(model, settings.chains, spread=settings.start_std)
+    return tl.Ensemble(model, settings.chains, spread=settings.start_std, fused=fused)
