@@ -15,6 +15,7 @@ from torch import Tensor, nn
 
 from torch_lenkf.posterior import Posterior, rank_folder
 from torch_lenkf.posterior.models import model_state
+from torch_lenkf.samplers.shards import is_sharded
 
 __all__ = ["gather", "rank_path", "shared_posterior"]
 
@@ -60,7 +61,7 @@ def exchange(posterior: Posterior) -> list[State]:
 
 def assemble(states: Sequence[State], model: nn.Module | None) -> Posterior:
     """One posterior from the states that `exchange` returns."""
-    if model is not None and any(map(_is_sharded, model.parameters())):
+    if model is not None and any(map(is_sharded, model.parameters())):
         model = None  # Whole draws do not fit into shards.
     parts = [Posterior(model) for _ in states]
     for part, state in zip(parts, states, strict=True):
@@ -84,16 +85,12 @@ class _Follower(Posterior):
         if state is None and self.model is not None:
             tensors = model_state(self.model).tensors
             for name in self._names or tensors:
-                if _is_sharded(tensors[name]):
+                if is_sharded(tensors[name]):
                     tensors[name].detach().full_tensor()  # type: ignore[attr-defined]
 
     def load_state_dict(self, state: Mapping[str, Any]) -> None:
         """Take the counters of rank 0's checkpoint, and leave its draws alone."""
         self.burn_in, self.every, self.steps = state["burn_in"], state["every"], state["steps"]
-
-
-def _is_sharded(tensor: Tensor) -> bool:
-    return hasattr(tensor, "full_tensor")
 
 
 def _rank() -> int:

@@ -1,5 +1,7 @@
 """Two real gloo processes on loopback. The scenarios are in `worker.py`."""
 
+from pathlib import Path
+
 import pytest
 import torch
 
@@ -78,3 +80,10 @@ def test_a_resumed_run_repeats_the_draws_bit_for_bit(results, scenario, chains):
         assert whole["net.0.weight"].shape == (chains, 5, 4, 3)
         assert len(whole["net.0.weight"][:, -1].unique(dim=0)) == chains
         torch.testing.assert_close(resumed, whole, rtol=0, atol=0)
+
+
+def test_a_checkpoint_of_the_first_format_resumes(results):
+    stored = tl.Posterior.load(Path(__file__).parents[1] / "fixtures" / "lightning-v1" / "draws")
+    draws, _ = results("stored_checkpoint")
+    assert draws.shape == (4, 2, 1)
+    assert torch.equal(draws[:, :1], stored["net.2.bias"])

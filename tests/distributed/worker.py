@@ -1,6 +1,7 @@
 """What each of two processes runs under torchrun. `test_two_processes.py` judges the results."""
 
 import os
+import shutil
 import sys
 import warnings
 from contextlib import contextmanager
@@ -177,6 +178,18 @@ def independent_resume():
     return resumed("independent", IndependentChains, chains=2)
 
 
+def stored_checkpoint():
+    """Goes on from a checkpoint and draws that the first release wrote."""
+    if RANK == 0:
+        shutil.copytree(Path(__file__).parents[1] / "fixtures" / "lightning-v1", "stored")
+    dist.barrier()
+    collector = PosteriorCollector("stored/draws")
+    callbacks = collector, EnsembleChains(2)
+    trainer = two_process_trainer(*callbacks, strategy=IndependentChains(), max_epochs=2)
+    trainer.fit(Regressor(), regression_loader(), ckpt_path="stored/run.ckpt")
+    return collector.posterior["net.2.bias"]
+
+
 class ShardedRegressor(Regressor):
     def configure_model(self):
         shard(self.net)
@@ -246,6 +259,7 @@ SCENARIOS = [
     independent_lightning,
     ddp_resume,
     independent_resume,
+    stored_checkpoint,
     fsdp_resume,
 ]
 
