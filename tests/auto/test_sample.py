@@ -58,6 +58,12 @@ def test_large_data_is_sampled_from_minibatches():
     assert sum(sizes) / posterior.draws < 0.2 * len(problem.data[0])
 
 
+def test_a_rare_category_makes_every_step_take_all_rows():
+    inputs = (torch.arange(12_000) < 2).float()[:, None]
+    posterior = problems.regression(inputs, [2.0], 1.0).sample(chains=4, draws=4)
+    assert posterior.info["settings"]["batch_size"] == 12_000
+
+
 def test_a_loss_that_is_tied_to_single_precision():
     problem = problems.raw_interaction(rows=300)
     identity = torch.eye(3)

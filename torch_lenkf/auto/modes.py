@@ -46,7 +46,18 @@ class Mode:
 
 def find_modes(target: Target, noise: NoiseStream) -> list[Mode]:
     """The modes that matter, heaviest first. If none is found, a point to start from."""
-    first = _first_mode(target, noise)
+    index = target.subsample(_SEARCH_ROWS, noise.generator())
+    start = _tame_start(target, index)
+    modes = _with_rivals(target, _first_mode(target, index, start), noise)
+    if target.size <= _SEARCH_ROWS and modes[0].point is not start:
+        # With few rows the density may peak in the neck of a funnel, which holds no mass.
+        plain = _around(target, start)
+        if math.inf > plain.log_mass > modes[0].log_mass + 20:
+            return [plain]
+    return modes
+
+
+def _with_rivals(target: Target, first: Mode, noise: NoiseStream) -> list[Mode]:
     modes = [first]
     if first.flat is not None:
         return modes
@@ -90,18 +101,14 @@ def escape_route(target: Target, mode: Mode, shape: Dense | None) -> int | None:
         few = torch.arange(0, target.size, 32)
         heights, _ = target.evaluate(torch.cat([mode.point[None], mode.point + 100 * rays]), few)
         rays = rays[heights[1:] < heights[0] + 200]
-    if len(rays) == 0:
-        return None
-    # Even a Cauchy density falls by more than 8 over this distance.
-    rise = target.evaluate(mode.point + 100 * rays)[0] - mode.potential
-    if rise.min() > 4:
-        return None
-    return int((rays[rise.argmin()] / spread).abs().argmax())
+    # Even a Cauchy density falls by more than 8 over the first of these distances.
+    for distance in (100, 1000):
+        if len(rays):
+            rays = rays[target.evaluate(mode.point + distance * rays)[0] < mode.potential + 4]
+    return int((rays[0] / spread).abs().argmax()) if len(rays) else None
 
 
-def _first_mode(target: Target, noise: NoiseStream) -> Mode:
-    index = target.subsample(_SEARCH_ROWS, noise.generator())
-    start = _tame_start(target, index)
+def _first_mode(target: Target, index: Tensor | None, start: Tensor) -> Mode:
     identity = torch.eye(len(start)).to(start)
     mode = _climb(target, index, start, identity)
     if index is not None:
@@ -113,9 +120,13 @@ def _first_mode(target: Target, noise: NoiseStream) -> Mode:
         mode.flat = escape_route(target, mode, mode.shape if mode.found else None)
     if mode.found or mode.flat is not None:
         return mode
-    # The density has no peak, as in the neck of a funnel. Warm-up has to find the mass.
-    axes = whiten(target.evaluate, start, identity).axes
-    return Mode(start, float(target.evaluate(start[None])[0]), Dense(axes))
+    # The density has no peak, or has it at a wall. Warm-up has to find the mass.
+    return _around(target, start)
+
+
+def _around(target: Target, point: Tensor) -> Mode:
+    axes = whiten(target.evaluate, point, torch.eye(len(point)).to(point)).axes
+    return Mode(point, float(target.evaluate(point[None])[0]), Dense(axes))
 
 
 def _tame_start(target: Target, index: Tensor | None) -> Tensor:

@@ -20,6 +20,11 @@ class Pace:
     batch_size: int
     bias: float = 0.0
 
+    @property
+    def cost(self) -> float:
+        """The rows that one unit of time takes."""
+        return self.batch_size / self.step
+
 
 @dataclass(frozen=True)
 class Terrain:

@@ -136,7 +136,8 @@ def _draw_enough(
     while judge.mixing.ess < ess and not (judge.improper or judge.mixing.apart):
         wanted = math.ceil(1.15 * posterior.draws * min(ess / judge.mixing.ess, 3))
         count = min(wanted, _PATIENCE * expected) - posterior.draws
-        if count <= 0:
+        reachable = judge.mixing.ess * _PATIENCE * expected / posterior.draws
+        if count <= 0 or reachable < min(ess, judge.standard.ess):
             break
         _draw(judge, posterior, bar, count)
 

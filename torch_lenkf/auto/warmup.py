@@ -33,6 +33,7 @@ class Warmup(ABC):
         self.tolerance = tolerance
         self.trace = chains.points[None]
         self._caution = 1.0
+        self._may_use_all_rows = batch_size is None
         size = chains.target.size
         if batch_size is None:
             self.batch_sizes = self._default_batch_sizes(size)
@@ -162,6 +163,10 @@ class DenseWarmup(Warmup):
         noise = self._row_noise(self.shape, anchors, pooled=True)
         terrain = Terrain(curvature, noise, friction=1.0, size=chains.target.size)
         pace = terrain.pace(self.tolerance, self.batch_sizes)
+        # Where a few rows carry a parameter alone, no minibatch pays.
+        exact = terrain.pace(self.tolerance, range(terrain.size, terrain.size + 1))
+        if self._may_use_all_rows and 1.5 * exact.cost < pace.cost:
+            pace = exact
         gradients = Gradients(chains.target, pace.batch_size, chains.noise, anchors)
         chains.configure(self.shape, pace, gradients)
 
