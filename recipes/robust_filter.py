@@ -50,10 +50,12 @@ def run(config: DictConfig, report: Report) -> None:
         require_count(name, OmegaConf.select(config, name))
     for scenario in config.scenarios:
         require_choice("scenarios", scenario, SCENARIOS)
+    for name in config.methods:
+        require_choice("methods", name, PUBLISHED["heavy_tails"])
     report.data(f"{config.datasets} simulated fields of 100 sites, 75 of them observed")
     for scenario in config.scenarios:
         compare(scenario, config, report)
-    if "rainfall" in config.scenarios:
+    if "rainfall" in config.scenarios and {"genkf", "particle"} <= set(config.methods):
         report.figure("cost", plots.cost(error_against_time(config, report)))
 
 
@@ -87,12 +89,16 @@ def compare(scenario: str, config: DictConfig, report: Report) -> None:
     problems = [Problem.simulate(scenario) for _ in range(config.datasets)]
     truth = torch.stack([problem.truth for problem in problems])
     examples = {}
-    for name, method in methods.items():
+    for name in config.methods:
+        method = methods[name]
         label = name if scenario == "heavy_tails" else f"{name}_{scenario}"
         with report.method(label) as metrics:
             each = [p.predicted(*method(p)) for p in report.progress(problems, label)]
         draws = torch.stack(each, 1)
-        metrics["rmse"] = sum(map(tl.scores.rmse, each, truth)) / len(problems)
+        errors = torch.stack(list(map(tl.scores.rmse, each, truth)))
+        metrics["rmse"] = errors.mean()
+        if len(errors) > 1:
+            metrics["rmse_standard_error"] = errors.std() / len(errors) ** 0.5
         metrics["crps"] = tl.scores.crps(draws, truth)
         # A few very wet fields have most of the squared error, so the two averages differ.
         metrics["pooled_rmse"] = tl.scores.rmse(draws, truth)

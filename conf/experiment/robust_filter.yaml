@@ -1,5 +1,6 @@
 # @package _global_
 scenarios: [heavy_tails, rainfall, unknown_exponent]
+methods: [genkf, enkf, particle, exact]
 datasets: ${by_scale:1,20,100}
 
 # The Gibbs EnKF, as the paper sets it.

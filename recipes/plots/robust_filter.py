@@ -21,8 +21,9 @@ class Cost(NamedTuple):
 
 def bands(problem: Problem, draws: dict[str, Tensor]) -> Figure:
     """Each method's mean and 80% band, with the truth and the data."""
-    figure, axes = panels(2, 2, size=(5.2, 2.8), sharex=True, sharey=True)
-    for index, (each, name) in enumerate(zip(axes, draws, strict=True)):
+    rows, columns = (2, 2) if len(draws) == 4 else (max(1, len(draws)), 1)
+    figure, axes = panels(rows, columns, size=(5.2, 2.8), sharex=True, sharey=True)
+    for index, (each, name) in enumerate(zip(axes, draws, strict=False)):
         lower, upper = scores.interval(draws[name], 0.8)
         each.fill_between(POSITIONS, lower, upper, color=f"C{index}", alpha=0.3, label="80% band")
         each.plot(POSITIONS, draws[name].mean(0), color=f"C{index}", label="mean")
@@ -45,7 +46,8 @@ def cost(costs: dict[str, list[Cost]]) -> Figure:
     for name, points in costs.items():
         places = [(point.seconds, point.rmse**2) for point in points]
         axes.plot(*zip(*places, strict=True), "o-", label=name)
-        for point, place in zip(points, places, strict=True):
+        for point in (points[0], points[-1]):
+            place = (point.seconds, point.rmse**2)
             axes.annotate(f"{point.members:,}", place, (4, 4), textcoords="offset points", size=8)
     axes.set(xscale="log", yscale="log", xlabel="seconds", ylabel="mean squared error of rainfall")
     axes.legend(frameon=False)

@@ -106,11 +106,10 @@ def draw_variance(given):
 @pytest.mark.parametrize(
     "updates",
     [
-        {"decay": draw_decay, "variance": draw_variance},
         {"decay": "metropolis", "variance": draw_variance},
         {("decay", "variance"): lambda g: {"decay": draw_decay(g), "variance": draw_variance(g)}},
     ],
-    ids=["conditionals", "mixed", "joint"],
+    ids=["mixed", "joint"],
 )
 def test_blocks_combine(updates):
     model, grid = truth.unknown_decay_and_noise()

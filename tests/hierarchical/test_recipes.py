@@ -48,7 +48,7 @@ def test_the_particle_likelihood_is_unbiased_and_the_enkf_s_nearly_so():
 
 
 def test_robust_filter_ranks_the_methods_under_heavy_tails(run_experiment):
-    options = ["scenarios=[heavy_tails]", "datasets=6", "exact.iterations=30"]
+    options = ["scenarios=[heavy_tails]", "datasets=8", "exact.iterations=30"]
     rmse = {k: v["rmse"] for k, v in run_experiment("robust_filter", *options).results.items()}
     assert rmse["genkf"] < 1.35 * rmse["exact"]
     assert rmse["genkf"] < rmse["enkf"] < rmse["particle"]

@@ -54,7 +54,8 @@ class Priors:
     def checked(self, name: str, value: Tensor, source: str) -> Tensor:
         """Return ``value`` in the model's dtype, if the parameter's prior allows it."""
         value = value.to(self.like)
-        if not (value.isfinite().all() and self.distributions[name].support.check(value).all()):
+        support = self.distributions[name].support
+        if not (value.isfinite().all() and (support is None or support.check(value).all())):
             raise ValueError(
                 f"{name!r} got a value from {source} that is not finite, or lies outside the "
                 f"support of {type(self.distributions[name]).__name__}"
