@@ -15,7 +15,7 @@ from torch_lenkf.filters import EnKF, LEnKF, StateSpaceModel, Wendland
 from .data.lorenz import Lorenz96
 from .plots import twin as plots
 from .report import Report
-from .support.twin import compare_filters
+from .support.twin import Builders, compare_filters
 
 SHOWN = (0, 1, 2)
 
@@ -42,7 +42,7 @@ def run(config: DictConfig, report: Report) -> None:
         LEnKF, model, config.members, iterations=config.iterations, burn_in=config.burn_in
     )
     enkf = partial(EnKF, model, config.members, inflation=config.inflation)
-    builders = {
+    builders: Builders = {
         "lenkf_published": partial(
             lenkf, prior="mixture", published=True, step_size=lambda k: 0.5 / k**0.9
         ),

@@ -17,7 +17,7 @@ from torch_lenkf.likelihoods import Poisson
 
 from .plots import twin as plots
 from .report import Report
-from .support.twin import compare_filters
+from .support.twin import Builders, compare_filters
 
 
 def matern(size: int, length: float) -> Tensor:
@@ -57,7 +57,7 @@ def run(config: DictConfig, report: Report) -> None:
         LEnKF, model, config.members, iterations=config.iterations, burn_in=config.burn_in
     )
     mcmc_enkf = partial(MCMCEnKF, model, config.members, taper=taper)
-    builders = {
+    builders: Builders = {
         "lenkf": partial(lenkf, taper=taper),
         "mcmc_enkf": partial(mcmc_enkf, iterations=config.iterations),
         "lenkf_published": partial(

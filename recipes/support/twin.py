@@ -12,6 +12,9 @@ from torch_lenkf.filters import Estimate, Filter, StateSpaceModel
 
 from ..report import Report
 
+# For each method, a function that gives a fresh filter.
+Builders = Mapping[str, Callable[[], Filter]]
+
 
 @dataclass
 class Comparison:
@@ -23,7 +26,7 @@ class Comparison:
 
 def compare_filters(
     model: StateSpaceModel,
-    builders: Mapping[str, Callable[[], Filter]],
+    builders: Builders,
     config: DictConfig,
     report: Report,
 ) -> Comparison:

@@ -11,7 +11,7 @@ from torch import Tensor
 def as_tensor(value: Any, name: str = "the value") -> Tensor:
     """Return real numbers as a tensor. Python floats keep all their digits; gaps become NaN."""
     if isinstance(value, np.ma.MaskedArray):
-        value = value.astype(float).filled(np.nan)
+        value = np.ma.filled(value.astype(float), np.nan)
     if not isinstance(value, Tensor):
         try:
             # A copy: torch cannot share an array that is read-only or has negative strides.
