@@ -139,7 +139,8 @@ class ConditionallyGaussian(Likelihood):
         `values ~ N(latent, variances)` would. A missing observation has the value NaN.
         """
         observed, missing = self._fill_missing(like(observed, latent))
-        values, variances = self._draw_gaussian(*torch.broadcast_tensors(latent, observed), noise)
+        latent, observed = torch.broadcast_tensors(latent, observed)
+        values, variances = self._draw_gaussian(latent, observed, noise)
         if missing is not None:
             values = values.masked_fill(missing, torch.nan)
         return torch.broadcast_tensors(values, variances)

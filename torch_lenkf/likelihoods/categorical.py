@@ -96,14 +96,16 @@ class Categorical(Likelihood):
         for _ in range(_REJECTION_ROUNDS):
             if len(pending) == 0:
                 break
-            rows = (tensor[pending] for tensor in (center, variance, probabilities, entropy))
-            candidates, accepted = _propose(*rows, noise=noise)
+            candidates, accepted = _propose(
+                center[pending], variance[pending], probabilities[pending], entropy[pending], noise
+            )
             latent[pending[accepted]] = candidates[accepted]
             pending = pending[~accepted]
 
         if len(pending):
-            rows = (tensor[pending] for tensor in (latent, mean, variance, code))
-            latent[pending] = _gibbs_sweeps(*rows, noise=noise)
+            latent[pending] = _gibbs_sweeps(
+                latent[pending], mean[pending], variance[pending], code[pending], noise
+            )
         return latent.reshape(shaped[0].shape)
 
 
