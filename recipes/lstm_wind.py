@@ -49,9 +49,9 @@ def run(config: DictConfig, report: Report) -> None:
         report.paper("lenkf", seconds=5334)
         report.paper("sgd", seconds=15.9)
 
-    report.figure("series", plots.series(field, results, start))
+    report.figure("series", plots.series(field, results, start, config.shown_points))
     report.figure("errors", plots.errors(field, results, start))
-    report.figure("maps", plots.maps(field, results, start))
+    report.figure("maps", plots.maps(field, results, start, config.shown_months))
 
 
 def learn(
@@ -115,7 +115,15 @@ def _check(config: DictConfig) -> None:
         raise ValueError("methods must be a list, such as methods=[lenkf,sgd]")
     for name in config.methods:
         require_choice("methods", name, METHODS)
-    for name in "lags", "hidden", "members", "iterations", "scale_months":
+    for name in (
+        "lags",
+        "hidden",
+        "members",
+        "iterations",
+        "scale_months",
+        "shown_points",
+        "shown_months",
+    ):
         require_count(name, config[name])
     require_count("score_from", config.score_from, minimum=2)
     require_positive("input_length", config.input_length)

@@ -24,6 +24,9 @@ score_from: ${by_scale:13,151,151}
 scale_months: 24
 # They are scaled so that the cell's input has about this length, whatever the number of points.
 input_length: 8.0
+# In the figures.
+shown_points: ${by_scale:1,4,4}
+shown_months: ${by_scale:1,6,6}
 
 lags: 6
 hidden: 20

@@ -19,10 +19,10 @@ _COLOURS = {
 }
 
 
-def series(field: Field, results: dict[str, Forecasts], start: int) -> Figure:
-    """Forecasts with their 95% bands, at four points."""
+def series(field: Field, results: dict[str, Forecasts], start: int, count: int) -> Figure:
+    """Forecasts with their 95% bands, at `count` points."""
     truth, cells = field.series(), np.argwhere(field.sea)
-    points = np.unique((np.array([0.15, 0.4, 0.6, 0.85]) * len(cells)).astype(int))
+    points = np.unique((np.linspace(0.15, 0.85, count) * len(cells)).astype(int))
     months = np.arange(1, len(truth) + 1)
     figure, axes = panels(len(points), size=(11, 2.2), sharex=True)
     for axis, point in zip(axes, points, strict=True):
@@ -64,15 +64,15 @@ def errors(field: Field, results: dict[str, Forecasts], start: int) -> Figure:
     return figure
 
 
-def maps(field: Field, results: dict[str, Forecasts], start: int) -> Figure:
-    """The data, the fits and the forecasts of six scored months."""
+def maps(field: Field, results: dict[str, Forecasts], start: int, count: int) -> Figure:
+    """The data, the fits and the forecasts of `count` scored months."""
     truth = field.series()
     columns = {"data": truth}
     for name, forecasts in _learners(results).items():
         if forecasts.fitted is not None:
             columns[f"{name} fit"] = forecasts.fitted
         columns[f"{name} forecast"] = forecasts.mean
-    months = np.unique(np.linspace(start, len(truth) - 1, 6).astype(int))
+    months = np.unique(np.linspace(start, len(truth) - 1, count).astype(int))
     low, high = np.nanpercentile(truth.numpy(), [1, 99])
     figure, axes = panels(len(months), len(columns), size=(2.7, 1.4), sharex=True, sharey=True)
     rows = axes.reshape(len(months), -1)

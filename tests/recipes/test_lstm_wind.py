@@ -16,7 +16,7 @@ NAN = math.nan
 def forecasts(monkeypatch):
     """Collects each run's forecasts, and saves the time that its figures would take."""
     runs = []
-    monkeypatch.setattr(plots, "series", lambda field, results, start: runs.append(results))
+    monkeypatch.setattr(plots, "series", lambda field, results, *_: runs.append(results))
     monkeypatch.setattr(plots, "errors", lambda *_: None)
     monkeypatch.setattr(plots, "maps", lambda *_: None)
     monkeypatch.setattr(Report, "figure", lambda *_: None)
