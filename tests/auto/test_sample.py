@@ -18,6 +18,7 @@ pytestmark = pytest.mark.filterwarnings("ignore::torch_lenkf.errors.SamplerWarni
 
 def assert_right(problem, posterior):
     shift, ratio = problem.errors(posterior)
+    print(f"errors: mean {shift:.3f} sd, sd {ratio:.1%}. {tl.Verdict.of(posterior)}")
     assert shift < 0.1 and ratio < 0.1
     assert tl.Verdict.of(posterior).ok
 

@@ -1,5 +1,6 @@
 import json
 import math
+from functools import partial
 from pathlib import Path
 
 import pytest
@@ -85,6 +86,15 @@ def test_a_funnel_is_not_passed():
     data = torch.arange(8), 10 * torch.randn(8)
     verdict = warned(model, loss, data, {"log_scale": tl.priors.Normal(3.0)}, warmup=100, draws=100)
     assert {"too_short", "divergent", "biased"} & set(verdict.problems)
+
+
+def test_a_wrong_variance_is_called_biased(monkeypatch):
+    """Chains that run a third too hot must be caught by the draws, since nothing predicts it."""
+    monkeypatch.setattr("torch_lenkf.auto.chains.SGHMC", partial(tl.SGHMC, temperature=1.33))
+    problem = problems.near_copies()
+    verdict = warned(problem.model, problem.loss, problem.data, problem.prior, draws=150)
+    assert list(verdict.problems) == ["biased"]
+    assert 0.2 < verdict.bias < 0.4
 
 
 def test_a_network_is_judged_on_its_predictions():

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from torch_lenkf.auto.chains import Chains
+from torch_lenkf.auto.preconditioners import Dense
 from torch_lenkf.auto.start import Start
 from torch_lenkf.auto.verdict import Verdict
 from torch_lenkf.posterior import Posterior
@@ -54,7 +55,8 @@ class Judge:
         target, generator = self.chains.target, self.chains.noise.generator()
         self._rows = torch.randperm(target.size, generator=generator)[:_WATCHED_ROWS]
         self._watched = torch.randperm(len(target.start), generator=generator)[:_WATCHED_PARAMETERS]
-        self._virial = _Virial(self.chains) if start.modes else None
+        shape = self.chains.preconditioner
+        self._virial = _Virial(self.chains, shape) if isinstance(shape, Dense) else None
 
     def watch(self) -> None:
         """Take note of the chains' present state."""
@@ -147,19 +149,21 @@ def _each_settled(series: Tensor) -> bool:
 class _Virial:
     """Tests `cov(z, dU/dz) = 1`, which holds for every coordinate z of any smooth posterior.
 
-    For a normal posterior the left side is the sampled variance over the true one.
+    For a normal posterior the left side is the sampled variance over the true one. The
+    coordinates are the preconditioner's: in collinear ones, Monte Carlo error would swamp it.
     """
 
-    def __init__(self, chains: Chains) -> None:
+    def __init__(self, chains: Chains, shape: Dense) -> None:
         self._chains = chains
+        self._inverse = shape.measure(torch.eye(len(shape.axes)).to(shape.axes))
         self._origin = chains.points.mean(0)
         self._sums = chains.points.new_zeros(3, *chains.points.shape)
         self._count = 0
 
     def add(self) -> None:
         """Count the chains' present state."""
-        position = self._chains.points - self._origin
-        gradient = self._chains.gradient
+        position = (self._chains.points - self._origin) @ self._inverse
+        gradient = self._chains.slope
         self._sums += torch.stack([position, gradient, position * gradient])
         self._count += 1
 

@@ -3,6 +3,7 @@
 import math
 import sys
 import warnings
+from contextlib import suppress
 from dataclasses import asdict
 from typing import Any
 
@@ -159,7 +160,9 @@ def _conclude(posterior: Posterior, judge: Judge | None, interrupted: bool, show
     verdict: Verdict = verdict_without_draws()
     if judge is not None:
         if interrupted:
-            judge.measure(posterior)
+            # A second Ctrl-C skips the diagnostics, and still keeps the draws.
+            with suppress(KeyboardInterrupt):
+                judge.measure(posterior)
         verdict = judge.verdict(posterior.draws, interrupted)
         thinning = judge.start.warmup.thinning
         posterior.info["settings"] = {**asdict(judge.chains.pace), "every": thinning}

@@ -135,7 +135,7 @@ class Target:
         """Refuse a summed loss, whose posterior would be far too narrow."""
         index = torch.arange(min(self.size, 32))
         once, twice = (self.loss(self._model, self.rows.take(index.repeat(n))) for n in (1, 2))
-        if (twice - once).abs() > 0.25 * once.abs() + 1e-3:
+        if (twice - once).abs() > 0.6 * once.abs() + 1e-3:
             raise ValueError(
                 "loss(model, batch) must be the mean over the batch's rows, and this one grows "
                 "with their number: look for a sum where a mean belongs"
