@@ -69,6 +69,7 @@ class Means(L.LightningModule):
 def assert_exact(standardised):
     """Within 5%. With 8,000 coordinates and 10 draws the standard error is under 0.7%."""
     assert standardised.numel() >= 80_000
+    print(f"mean {standardised.mean():.4f}, variance {standardised.square().mean():.4f}")
     assert abs(standardised.mean()) < 0.05
     assert abs(standardised.square().mean() - 1) < 0.05
 

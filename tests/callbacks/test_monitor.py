@@ -52,7 +52,7 @@ def test_a_healthy_run_logs_the_true_values_and_raises_no_alarm(tmp_path):
 @pytest.mark.parametrize("sampler", [sghmc, sgld])
 def test_heat_from_minibatches_is_reported_once(sampler):
     with pytest.warns(tl.SamplerWarning, match="Minibatch noise heats") as caught:
-        watch(Means(500, sampler, scatter=6.0), steps=140)
+        watch(Means(500, sampler, scatter=6.0), steps=140, every=None)
     assert sum(issubclass(each.category, tl.SamplerWarning) for each in caught) == 1
 
 

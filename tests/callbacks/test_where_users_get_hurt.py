@@ -189,9 +189,9 @@ def test_item_9_noise_below_the_rounding_step_still_adds_up(dtype):
 
 
 def test_item_9_true_half_precision_gives_the_exact_posterior():
-    module = Means(8000)
-    options = {"max_steps": 100, "precision": "bf16-true"}
-    draws = collect(module, loader=module.loader(), burn_in=40, every=6, **options)["mean"]
+    module = Means(4000)
+    options = {"burn_in": 40, "every": 6, "max_steps": 100, "precision": "bf16-true"}
+    draws = collect(module, EnsembleChains(2), loader=module.loader(), **options)["mean"]
     assert draws.dtype == torch.bfloat16
     assert_exact(module.standardised(draws))
 

@@ -23,6 +23,12 @@ class SamplerCallback(Callback):
     _window = 0  # The batches behind the gradient so far.
     _saved_anchors: dict[str, Any] | None = None
 
+    # Lightning passes over a hook that is not callable. Calling these empty ones in every step
+    # would cost about as much as all that the callbacks do between draws.
+    on_train_batch_start: Any = None
+    on_before_zero_grad: Any = None
+    on_before_backward: Any = None
+
     def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
         """Find the sampler, check the settings, and restore control variates."""
         samplers = (each for each in trainer.optimizers if isinstance(each, Sampler))

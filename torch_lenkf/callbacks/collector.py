@@ -7,6 +7,7 @@ from typing import Any
 
 from lightning.pytorch import LightningModule, Trainer
 from torch import nn
+from torch.optim import Optimizer
 
 from torch_lenkf import distributed
 from torch_lenkf.callbacks.base import SamplerCallback, callbacks_of
@@ -133,8 +134,11 @@ class PosteriorCollector(SamplerCallback):
             posterior.save(folder, keep_writing=True)
         return posterior
 
-    def on_train_batch_start(self, *_: Any, **__: Any) -> None:
+    def on_before_optimizer_step(
+        self, trainer: Trainer, pl_module: LightningModule, optimizer: Optimizer
+    ) -> None:
         """Note the schedule's phase now: by the end of the batch it has moved on a step."""
+        super().on_before_optimizer_step(trainer, pl_module, optimizer)
         self._exploring = self._sampler is not None and self._sampler.exploring
 
     def on_train_batch_end(self, trainer: Trainer, *_: Any, **__: Any) -> None:
@@ -158,7 +162,7 @@ class PosteriorCollector(SamplerCallback):
     def on_train_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
         """Let every process know where the others' draws are."""
         assert self._own is not None
-        if not self._own.draws and not trainer.fast_dev_run:
+        if not self._own.draws and not getattr(trainer, "fast_dev_run", False):
             warn(trainer, _why_no_draws(self._own))
         if trainer.world_size > 1:
             self._parts = distributed.exchange(self._own)

@@ -19,6 +19,8 @@ from torch_lenkf.callbacks.strategy import IndependentChains
 from torch_lenkf.errors import require_count
 from torch_lenkf.samplers.base import Sampler
 
+_USUAL_SPACING = 50
+_READINGS_OF_A_SHORT_RUN = 64
 _READINGS_BETWEEN_VERDICTS = 32
 
 _Symptom = Callable[[list[Reading]], str | None]
@@ -36,12 +38,15 @@ class SamplerMonitor(SamplerCallback):
     burn-in, or else the later half of the run, and needs 16 readings of them.
 
     Args:
-        every: The number of optimizer steps from one reading to the next.
+        every: The number of optimizer steps from one reading to the next. By default 50, and
+            fewer in a run too short to give 64 readings so.
     """
 
-    def __init__(self, every: int = 50) -> None:
-        require_count("every", every)
-        self.every = int(every)
+    def __init__(self, every: int | None = None) -> None:
+        if every is not None:
+            require_count("every", every)
+        self.every = every
+        self._spacing = _USUAL_SPACING
         self._history = History()
         self._probe: Probe | None = None
         self._pending: dict[str, Tensor] = {}  # What was read before the step.
@@ -58,6 +63,7 @@ class SamplerMonitor(SamplerCallback):
             )
         self._history, self._probe, self._pending = History(), None, {}
         self._reported = set()
+        self._spacing = self.every or _default_spacing(trainer)
 
     def on_before_optimizer_step(
         self, trainer: Trainer, pl_module: LightningModule, optimizer: Optimizer
@@ -65,7 +71,7 @@ class SamplerMonitor(SamplerCallback):
         """Read what needs the parameters and their gradient at the same point."""
         super().on_before_optimizer_step(trainer, pl_module, optimizer)
         # Lightning's count is the same on every process, even if a gradient scaler skips steps.
-        if optimizer is self._sampler and (trainer.global_step + 1) % self.every == 0:
+        if optimizer is self._sampler and (trainer.global_step + 1) % self._spacing == 0:
             assert self._sampler is not None
             self._pending = {
                 "configurational_temperature": _configurational_temperature(self._sampler)
@@ -123,6 +129,13 @@ class SamplerMonitor(SamplerCallback):
             if check not in self._reported and (message := check(readings)):
                 self._reported.add(check)
                 warn(trainer, message)
+
+
+def _default_spacing(trainer: Trainer) -> int:
+    steps = trainer.estimated_stepping_batches
+    if not 0 <= steps < _USUAL_SPACING * _READINGS_OF_A_SHORT_RUN:  # An unknown length is -1.
+        return _USUAL_SPACING
+    return max(int(steps) // _READINGS_OF_A_SHORT_RUN, 1)
 
 
 def _moving_parameters(sampler: Sampler) -> list[Tensor]:
