@@ -111,6 +111,7 @@ def _score_split(
         "ess": verdict.ess,
     }
     predictive = posterior.predictive(inputs, likelihood)
+    assert predictive.observation_interval is not None
     return figures, Predictions(targets, predictive.mean, predictive.observation_interval)
 
 

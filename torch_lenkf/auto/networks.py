@@ -26,7 +26,7 @@ def has_hidden_layer(target: Target) -> bool:
     It reads the autograd graph, so a network need not be built from `torch.nn`'s layers.
     """
     root = target.trial_loss().grad_fn
-    has_matrix: dict[Node, bool] = {}
+    has_matrix: dict[Node | None, bool] = {}
     waiting = [] if root is None else [root]
     while waiting:
         node = waiting[-1]

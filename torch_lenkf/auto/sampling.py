@@ -71,6 +71,7 @@ def sample(
         progress: Show a progress bar and print the verdict, both on standard error.
 
     Example:
+        >>> import torch
         >>> x = torch.randn(200, 1)
         >>> y = 3 * x + torch.randn(200, 1)
         >>> def loss(model, batch):
