@@ -99,6 +99,12 @@ def test_methods_outside_their_range_warn():
         flows.transform_langevin(wide, 30, transform="symmetric_netf", warmup_time=0.1, draws=1)
 
 
+def test_a_filter_whose_members_end_too_scattered_warns():
+    problem = flows.LinearModel(torch.randn(200, 2), torch.zeros(200), Gaussian(0.1))
+    with pytest.warns(tl.SamplerWarning, match="did not reach the posterior"):
+        flows.kalman_bucy_filter(problem, 50, steps=1)
+
+
 @pytest.mark.parametrize("method", METHODS)
 def test_a_model_that_returns_nan_names_the_step(method):
     problem = flows.NonlinearModel(

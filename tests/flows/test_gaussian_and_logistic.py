@@ -8,6 +8,8 @@ from tests.flows.problems import flat, linear_gaussian, logistic
 from tests.tolerances import assert_mean
 from torch_lenkf import flows
 
+pytestmark = pytest.mark.filterwarnings("error::torch_lenkf.errors.SamplerWarning")
+
 DETERMINISTIC = [flows.kalman_bucy_filter, flows.second_order_filter]
 SHORT = {"warmup_time": 6.0, "draws": 15}
 

@@ -1,11 +1,12 @@
 """The loop that carries an ensemble from the prior, at time 0, to the posterior, at time 1."""
 
+import warnings
 from collections.abc import Callable
 
 import torch
 from torch import Tensor
 
-from torch_lenkf.errors import require_choice, require_count, require_positive
+from torch_lenkf.errors import SamplerWarning, require_choice, require_count, require_positive
 from torch_lenkf.flows.members import require_finite, watched_step
 from torch_lenkf.flows.problem import Batch, Problem
 from torch_lenkf.kernels.noise import NoiseStream
@@ -14,7 +15,10 @@ from torch_lenkf.posterior import Posterior
 # Takes the batch, the members, their outputs and the time step; returns the members' change.
 Move = Callable[[Batch, Tensor, Tensor, Tensor], Tensor]
 
-_REMEDY = "Check that the model is finite on the whole prior, or use more steps, or float64"
+_REMEDY = (
+    "Standardise the features, raise steps, or use aldi; and check that the model is finite on "
+    "the whole prior"
+)
 
 
 @torch.no_grad()
@@ -47,17 +51,17 @@ def run_homotopy(
         with watched_step(method, index + 1, _REMEDY):
             outputs = require_finite("the model's output", batch.outputs(members))
             if evidence:
-                losses.append(_expected_loss(batch, members, outputs))
+                losses.append(_losses(batch, outputs))
             time_step = time_step[..., None, None]
             members = members + move(batch, members, outputs, time_step)
             members = require_finite("a parameter", _inflate(members, inflation**time_step))
         batch = next(batches)
 
+    losses.append(_losses(batch, batch.outputs(members)))
+    _warn_if_lost(method, losses[-1], problem.dimension * max(inflation, 1) ** 2)
     info: dict[str, object] = {"method": method}
     if evidence:
-        losses.append(_expected_loss(batch, members, batch.outputs(members)))
-        integral = torch.trapezoid(torch.stack(losses).double(), _times(time_steps), dim=0)
-        info["log_evidence"] = (-integral).tolist()
+        info["log_evidence"] = _log_evidence(losses, time_steps, members.shape[-2]).tolist()
     return problem._posterior([members], info)
 
 
@@ -76,15 +80,31 @@ def _time_steps(prior_losses: Tensor, steps: int, grid: str) -> Tensor:
     return sizes / sizes.sum(0)
 
 
-def _times(time_steps: Tensor) -> Tensor:
-    return torch.cat([torch.zeros_like(time_steps[:1]), time_steps]).double().cumsum(0)
+def _losses(batch: Batch, outputs: Tensor) -> Tensor:
+    """The members' mean loss and the loss at their mean, stacked."""
+    at_mean = batch.misfit.loss(outputs.mean(-2, keepdim=True)).squeeze(-1)
+    return torch.stack([batch.misfit.loss(outputs).mean(-1), at_mean])
 
 
-def _expected_loss(batch: Batch, members: Tensor, outputs: Tensor) -> Tensor:
-    """The members' mean loss, for the covariance that divides by one member fewer."""
-    mean_loss = batch.misfit.loss(outputs).mean(-1)
-    loss_at_mean = batch.misfit.loss(outputs.mean(-2, keepdim=True)).squeeze(-1)
-    return mean_loss + (mean_loss - loss_at_mean) / (members.shape[-2] - 1)
+def _log_evidence(losses: list[Tensor], time_steps: Tensor, size: int) -> Tensor:
+    """Integrate the mean loss over time."""
+    times = torch.cat([torch.zeros_like(time_steps[:1]), time_steps]).double().cumsum(0)
+    mean_loss, at_mean = torch.stack(losses, 1).double()
+    # The filters carry the covariance that divides by one member fewer.
+    return -torch.trapezoid(mean_loss + (mean_loss - at_mean) / (size - 1), times, dim=0)
+
+
+def _warn_if_lost(method: str, losses: Tensor, dimension: float) -> None:
+    """Under any log-concave posterior, the two losses differ by at most the dimension."""
+    mean_loss, at_mean = losses
+    if (mean_loss - at_mean).max() > 4 * dimension:
+        warnings.warn(
+            f"{method} did not reach the posterior: its members are far too scattered, as happens "
+            "under a prior that is much wider than the posterior. Use aldi, standardise the "
+            "features, or raise steps",
+            SamplerWarning,
+            stacklevel=5,
+        )
 
 
 def _inflate(members: Tensor, factor: Tensor) -> Tensor:
