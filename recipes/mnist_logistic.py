@@ -49,7 +49,7 @@ def run(config: DictConfig, report: Report) -> None:
     """Judge each method by full-batch Hamiltonian Monte Carlo, and draw Figures 12 to 14."""
     for name in config.methods:
         require_choice("methods", name, METHODS)
-    for size in (config.batch_size, *config.sweep.batch_sizes):
+    for size in (config.batch_size, *config.other_batch_sizes):
         require_count("batch_size", size)
     mnist = sevens_and_nines(report.data_dir, config.components)
     report.data(mnist.description, mnist.stand_in)
@@ -72,9 +72,9 @@ def run(config: DictConfig, report: Report) -> None:
             errors[name] = {config.batch_size: metrics["variance_error"]}
 
     for name in errors:
-        for size in config.sweep.batch_sizes:
+        for size in config.other_batch_sizes:
             changed = config.copy()
-            changed.merge_with({"batch_size": size, "steps": config.sweep.steps})
+            changed.batch_size = size
             with report.method(f"{name}_batch{size}") as metrics:
                 weights, _ = sample_in_lightning(name, mnist.train, changed, report)
                 errors[name][size] = metrics["variance_error"] = reference.variance_error(weights)

@@ -16,23 +16,21 @@ sgld:
 sgld_control_variates:
   time_step: 5.0e-5
 adl:
-  # The paper's time step of 1e-3 and mass of 1 need forty times the burn-in.
+  # The paper's time step of 1e-3 and mass of 1 need a far longer burn-in.
   time_step: 2.0e-3
   mass: 0.025
   injected_friction: 1.0
 
-# Further runs of AdL, for Figure 14.
-sweep:
-  batch_sizes: ${by_scale:[300],[300],[200,400]}
-  steps: ${by_scale:10,1500,5000}
+# Further runs of AdL, for Figure 14. A matrix friction needs some 3,000 steps to settle.
+other_batch_sizes: ${by_scale:[300],[],[200,400]}
 
 sample:
-  draws: ${by_scale:20,null,null}
+  draws: ${by_scale:20,100,null}
   warmup: ${by_scale:40,null,null}
 enkbf:
   members: ${by_scale:20,150,300}
   steps: ${by_scale:10,40,150}
 aldi:
-  members: ${by_scale:20,150,250}
+  members: ${by_scale:20,130,250}
   warmup_time: ${by_scale:0.5,6.0,10.0}
-  draws: ${by_scale:2,8,24}
+  draws: ${by_scale:2,6,24}
