@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from functools import partial
+from typing import Any
 
 import lightning as L
 import torch
@@ -94,7 +95,7 @@ def sample_in_lightning(
     """Run a drop-in sampler from the mode. Return its weights and its mean gradient noise."""
     torch.manual_seed(config.seed)  # So that a run does not depend on those before it.
     model = tl.Ensemble(best_fit(data, PRIOR), config.chains, spread=0.0)
-    common = {"num_data": len(data[0]), "prior": PRIOR}
+    common: dict[str, Any] = {"num_data": len(data[0]), "prior": PRIOR}
     sampler: tl.Sampler
     if name in FRICTIONS:
         sampler = tl.AdL.from_time_step(

@@ -58,7 +58,7 @@ def aldi(
     """
     noise = NoiseStream(seed)
     start = first_members(problem, members, noise)
-    require_members("aldi", *start.shape[-2:], spare=2)
+    require_members("aldi", start.shape[-2], problem.dimension, spare=2)
     prior = problem._prior
 
     def move(batch: Batch, members: Tensor, longest: Tensor) -> tuple[Tensor, Tensor]:

@@ -49,7 +49,7 @@ def feedback_particle_filter(
     require_positive("bandwidth", bandwidth)
     noise = NoiseStream(seed)
     start = first_members(problem, members, noise)
-    require_members("feedback_particle_filter", *start.shape[-2:], spare=2)
+    require_members("feedback_particle_filter", start.shape[-2], problem.dimension, spare=2)
     if problem.dimension > _MOST_DIMENSIONS:
         warnings.warn(
             f"a diffusion map is unreliable in {problem.dimension} dimensions, where members have "
