@@ -37,8 +37,9 @@ lenkf:
     decay: 0.9
     published: false
   steps: ${by_scale:4,1200,20000}
-  # The paper holds its step constant, at which a chain can diverge late in the run.
-  schedule: {hold: 5000, power: 0.6}
+  # The paper holds its step constant, at which a chain diverges now and then. So the step is
+  # held for half the run, and has fallen to a fifth when the first draw is kept.
+  schedule: {hold: 10000, power: 4}
   chains: ${chains}
   start_std: 0.1
 
