@@ -59,7 +59,7 @@ def allocated_megabytes(step: Callable[[], Any]) -> float:
 
 def run() -> Iterator[Row]:
     """Our samplers, with a normal prior, beside the peers and torch's optimizers."""
-    target = {"num_data": NUM_DATA, "prior": tl.priors.Normal(1.0)}
+    target: dict[str, Any] = {"num_data": NUM_DATA, "prior": tl.priors.Normal(1.0)}
     steps = {
         "SGLD": stepper(partial(tl.SGLD, **target)),
         "pSGLD": stepper(partial(tl.pSGLD, **target)),

@@ -111,8 +111,9 @@ def run() -> Iterator[Row]:
     """Milliseconds a step."""
     own = {"Whole step, 20 chains": ours(False), "The same, `Ensemble(fused=True)`": ours(True)}
     peers = {"posteriors": with_posteriors(), "BlackJAX": with_blackjax()}
-    first = {name: seconds(steps) for name, steps in (own | peers).items()}
-    times = median_times(own | peers, rounds=11)
+    runs: dict[str, Callable[[], object]] = {**own, **peers}
+    first = {name: seconds(steps) for name, steps in runs.items()}
+    times = median_times(runs, rounds=11)
     for work, peer in itertools.product(own, peers):
         note = f"first {STEPS} steps: ours {first[work]:.1f} s, theirs {first[peer]:.1f} s"
         yield Row(work, times[work] / STEPS, peer, times[peer] / STEPS, note=note)

@@ -84,3 +84,25 @@ def test_the_density_is_zero_outside_the_support():
 def test_bad_priors_are_refused(build, message):
     with pytest.raises((TypeError, ValueError), match=message):
         build()
+
+
+@pytest.mark.parametrize("upper", [None, math.inf])
+def test_a_subclass_brings_its_own_density_and_bounds(upper):
+    class Shifted(tl.priors.Normal):
+        bounds = (0.0, upper)
+
+        def log_prob(self, value):
+            return super().log_prob(value + 2)
+
+    parameter = torch.nn.Parameter(torch.tensor([1.0, 5.0]))
+    parameter.grad = torch.zeros(2)
+    tl.SGLD([parameter], 2.0, num_data=4, prior=Shifted(), temperature=0).step()
+    assert parameter.tolist() == [0.5, 1.5]
+
+
+def test_a_mixture_has_the_bounds_of_its_components():
+    mixture = D.MixtureSameFamily(D.Categorical(torch.ones(2)), D.Exponential(torch.ones(2)))
+    assert tl.priors.as_prior(mixture).log_prob(torch.tensor([-1.0, 1.0])).tolist() == [
+        -math.inf,
+        -1,
+    ]

@@ -66,3 +66,14 @@ def test_torchs_schedulers_scale_the_noise_too():
 def test_bad_schedules_are_refused(schedule):
     with pytest.raises(ValueError, match="must"):
         build(schedule)
+
+
+def test_the_noise_is_on_under_the_other_schedulers_of_a_sequence():
+    def schedule(sampler):
+        torchs = torch.optim.lr_scheduler
+        cycle = tl.schedules.Cyclical(sampler, period=4, explore=0.5)
+        parts = [torchs.LinearLR(sampler, total_iters=2), cycle, torchs.ConstantLR(sampler, 0.3, 9)]
+        return torchs.SequentialLR(sampler, parts, milestones=[2, 7])
+
+    _, _, moves = trace(*build(schedule), 9)
+    assert [step for step, move in enumerate(moves) if move == 0] == [2, 3, 6]

@@ -7,6 +7,7 @@ A sampler applies the four families here inside its fused kernel. Any elementwis
 import math
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -30,6 +31,11 @@ class Prior(ABC):
 
     bounds: tuple[Tensor | float | None, Tensor | float | None] = (None, None)
 
+    def __init_subclass__(cls) -> None:
+        # A subclass that changes the density must not inherit its parent's compiled pull.
+        if "_fused_pull" not in vars(cls) and vars(cls).keys() & {"log_prob", "pull"}:
+            cls._fused_pull = Prior._fused_pull  # type: ignore[method-assign]
+
     @abstractmethod
     def log_prob(self, value: Tensor) -> Tensor:
         """The log density of each element."""
@@ -38,8 +44,8 @@ class Prior(ABC):
         """Minus the derivative of the log density, for each element."""
         if (formula := self._fused_pull()) is not None:
             return evaluate_pull(formula, value)
-        with torch.enable_grad():
-            point = value.detach().requires_grad_()
+        with torch.inference_mode(False), torch.enable_grad():
+            point = value.detach().clone().requires_grad_()
             total = self.log_prob(point).sum()
             if not total.requires_grad:
                 return torch.zeros_like(value)
@@ -167,10 +173,11 @@ class _FromDistribution(Prior):
                 f"a prior must be elementwise, and {name} has event shape "
                 f"{tuple(distribution.event_shape)}: add -log_prob / num_data to the loss instead"
             )
-        support = distribution.support
+        # A mixture's support wraps that of its components.
+        support: Any = getattr(distribution.support, "base_constraint", distribution.support)
         if support is not None and support.is_discrete:
             raise ValueError(f"a prior needs a density to differentiate, and {name} is discrete")
-        self.distribution = distribution
+        self.distribution, self._support = distribution, support
         self.bounds = getattr(support, "lower_bound", None), getattr(support, "upper_bound", None)
 
     def log_prob(self, value: Tensor) -> Tensor:
@@ -183,9 +190,8 @@ class _FromDistribution(Prior):
         if all(end is None for end in self.bounds):
             # NaN belongs to a diverged chain, which the sampler reports in its own words.
             return self.distribution.log_prob(value.nan_to_num())
-        support = self.distribution.support
-        inside = support.check(value)  # type: ignore[union-attr]
-        somewhere_inside = transform_to(support)(torch.zeros_like(value))
+        inside = self._support.check(value)
+        somewhere_inside = transform_to(self._support)(torch.zeros_like(value))
         log_prob = self.distribution.log_prob(torch.where(inside, value, somewhere_inside))
         return torch.where(inside, log_prob, -math.inf)
 

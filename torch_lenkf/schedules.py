@@ -58,7 +58,8 @@ class Cyclical(LRScheduler):
 
     While `r < explore` a sampler runs at temperature 0, and `sampler.exploring` is true. The
     large steps carry the chain to another mode, and the small ones sample that mode. Modes are
-    not visited in proportion to their mass, so this trades exactness for diversity.
+    not visited in proportion to their mass, so this trades exactness for diversity. The noise
+    comes back when anything else changes `lr`, such as the next scheduler of a `SequentialLR`.
 
     Source: Zhang, Li, Zhang, Chen and Wilson (2020), "Cyclical stochastic gradient MCMC for
     Bayesian deep learning".
@@ -93,10 +94,11 @@ class Cyclical(LRScheduler):
     def get_lr(self) -> list[float | Tensor]:
         """Each group's step size for the next step."""
         cosine = (1 + math.cos(math.pi * self._phase())) / 2
+        rates = [lr * (self.floor + (1 - self.floor) * cosine) for lr in self.base_lrs]
         # Set here, not in step(), because SequentialLR starts a scheduler without calling that.
-        for group in self.optimizer.param_groups:
-            group["exploring"] = self.exploring
-        return [lr * (self.floor + (1 - self.floor) * cosine) for lr in self.base_lrs]
+        for group, lr in zip(self.optimizer.param_groups, rates, strict=True):
+            group.update(exploring=self.exploring, exploring_lr=lr)
+        return rates
 
     def _phase(self) -> float:
         return self.last_epoch % self.period / self.period

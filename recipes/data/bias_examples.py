@@ -130,4 +130,8 @@ def _mixture_losses(position: Tensor, rows: Tensor) -> Tensor:
     return -torch.logaddexp(first + math.log(0.4), second + math.log(0.6))
 
 
-EXAMPLES = {"gaussian": GaussianMean, "cosine": CosineNoise, "mixture": Mixture}
+EXAMPLES: dict[str, type[Example]] = {
+    "gaussian": GaussianMean,
+    "cosine": CosineNoise,
+    "mixture": Mixture,
+}

@@ -20,7 +20,7 @@ def quiet_trainer(
     # Such as the advice to use loader workers, which only slow down data that is in memory.
     warnings.filterwarnings("ignore", category=PossibleUserWarning)
     warnings.filterwarnings("ignore", category=FutureWarning, module="lightning")
-    quiet = {
+    quiet: dict[str, Any] = {
         "devices": 1,
         "logger": False,
         "enable_checkpointing": False,

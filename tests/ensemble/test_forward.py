@@ -145,6 +145,8 @@ def test_keyword_inputs_and_nested_outputs(vectorize, per_member):
 def test_packed_sequences_reach_a_recurrent_layer():
     ensemble = tl.Ensemble(nn.GRU(3, 2), SIZE)
     packed = nn.utils.rnn.pack_sequence([torch.randn(4, 3), torch.randn(2, 3)])
+    if len(torch.utils._pytree.tree_leaves(packed)) == 1:
+        pytest.skip("this torch cannot look inside a PackedSequence, so the Ensemble refuses it")
     assert_close(ensemble(packed)[1][2], ensemble.member(2)(packed)[1])
 
 

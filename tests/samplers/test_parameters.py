@@ -163,3 +163,36 @@ def test_psglds_preconditioner_freezes_unless_told_not_to():
             history.append(sampler.state[parameter]["mean_square"].clone())
         assert not torch.equal(history[1], history[2])
         assert torch.equal(history[2], history[4]) == frozen
+
+
+def test_a_symbolic_zero_gradient_is_a_gradient_of_zero():
+    first, second = nn.Parameter(torch.ones(3)), nn.Parameter(torch.ones(3))
+    first.sgn().sum().backward()
+    second.grad = torch.zeros(3)
+    for parameter in (first, second):
+        tl.SGLD([parameter], 0.1, num_data=5, seed=0).step()
+    assert torch.equal(first, second)
+
+
+def test_a_parameter_that_is_thawed_later_must_have_the_chain_axis():
+    moving, late = nn.Parameter(torch.ones(4, 2)), nn.Parameter(torch.ones(7), requires_grad=False)
+    sampler = tl.SGLD([moving, late], 0.1, num_data=5, chains=4)
+    moving.grad = torch.ones(4, 2)
+    sampler.step()
+    late.requires_grad_().grad = torch.ones(7)
+    with pytest.raises(ValueError, match="axis of 4 chains"):
+        sampler.step()
+
+
+@pytest.mark.parametrize("way", ["compiled", "inference mode", "tensor lr"])
+def test_other_ways_to_step_give_the_same_chain(way):
+    first, second = nn.Parameter(torch.ones(3)), nn.Parameter(torch.ones(3))
+    first.grad, second.grad = torch.ones(3), torch.ones(3)
+    prior = torch.distributions.Cauchy(0, 1)
+    plain, other = (tl.SGLD([p], 0.5, num_data=5, prior=prior, seed=0) for p in (first, second))
+    plain.step()
+    if way == "tensor lr":
+        other.param_groups[0]["lr"] = torch.tensor(0.5)
+    with torch.inference_mode(way == "inference mode"):
+        (torch.compile(other.step, backend="eager") if way == "compiled" else other.step)()
+    torch.testing.assert_close(first, second)

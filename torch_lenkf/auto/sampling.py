@@ -72,6 +72,7 @@ def sample(
 
     Example:
         >>> import torch
+        >>> import torch
         >>> x = torch.randn(200, 1)
         >>> y = 3 * x + torch.randn(200, 1)
         >>> def loss(model, batch):

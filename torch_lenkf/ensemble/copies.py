@@ -27,10 +27,11 @@ def copy_of(module: nn.Module, values: Mapping[str, Tensor]) -> nn.Module:
     duplicate = copy.deepcopy(module, memo)
 
     for layer in duplicate.modules():
-        for table in (vars(layer), layer._forward_hooks, layer._forward_pre_hooks):
-            for key, value in table.items():
-                if isinstance(value, FunctionType):
-                    table[key] = _redirect_closure(value, memo)
+        tables: list[Any] = [vars(layer), layer._forward_hooks, layer._forward_pre_hooks]
+        for table in tables:
+            for key, attribute in table.items():
+                if isinstance(attribute, FunctionType):
+                    table[key] = _redirect_closure(attribute, memo)
     allow_weight_packing(duplicate, True)
     return duplicate
 

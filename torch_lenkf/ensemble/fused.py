@@ -5,8 +5,9 @@ from typing import Any
 import numpy as np
 import torch
 from torch import Tensor, nn
+from torch.autograd import forward_ad
+from torch.nn import functional as F
 
-from torch_lenkf.ensemble.dense import run_dense
 from torch_lenkf.kernels.dispatch import load_fused
 
 # Past this many weights in a chain's later layers, batched matrix products are faster.
@@ -19,7 +20,7 @@ class FusedNetwork:
     def __init__(self, layers: list[nn.Module]) -> None:
         from torch_lenkf.kernels import narrow_layers
 
-        self.kernel, self.layers = narrow_layers, layers
+        self.kernel = narrow_layers
         self.weights: list[Tensor] = []
         self.biases: list[Tensor | None] = []
         self.slopes: list[float | None] = []
@@ -45,6 +46,16 @@ class FusedNetwork:
             and sum(weight.numel() for weight in later) <= _MOST_WEIGHTS * len(self.weights[0])
         )
 
+    def by_torch(self, inputs: Tensor) -> Tensor:
+        """The outputs by torch's own operations, with the tensors that the layers held."""
+        hidden = inputs.reshape(-1, inputs.shape[-1])
+        for weight, bias, slope in zip(self.weights, self.biases, self.slopes, strict=True):
+            hidden = hidden @ weight.mT if bias is None else hidden @ weight.mT + bias[:, None]
+            hidden = (
+                hidden.tanh() if slope == self.kernel.TANH else F.leaky_relu(hidden, slope or 0)
+            )
+        return hidden.view(len(hidden), *inputs.shape[:-1], -1)
+
     def table(self, gradients: list[Tensor]) -> np.ndarray:
         """The widths, and the addresses of the parameters and of their `gradients`."""
         rows = [self.widths, *self._addresses(self.parameters), *self._addresses(gradients)]
@@ -62,9 +73,11 @@ class FusedNetwork:
 
 
 def run_fused(layers: list[nn.Module], inputs: Tensor) -> Tensor | None:
-    """What `run_dense` gives for inputs that all chains share; None if this route cannot."""
+    """What the dense route gives for inputs that all chains share; None if this route cannot."""
     if (
         torch.compiler.is_compiling()
+        or torch.jit.is_tracing()
+        or forward_ad._current_level >= 0
         or torch.is_autocast_enabled("cpu")
         or torch._C._are_functorch_transforms_active()
         or load_fused() is None
@@ -97,7 +110,8 @@ class _Pass(torch.autograd.Function):
     def backward(ctx: Any, of_outputs: Tensor) -> tuple[Tensor | None, ...]:
         network, slopes, activations = ctx.kept
         inputs, *parameters = ctx.saved_tensors
-        if torch.is_grad_enabled() or not torch._C._has_storage(of_outputs):
+        has_memory = torch._C._has_storage(of_outputs) and not of_outputs._is_zerotensor()
+        if torch.is_grad_enabled() or not has_memory:
             return None, *_by_autograd(network, inputs, of_outputs)
 
         chains, width, features = parameters[0].shape
@@ -122,7 +136,7 @@ def _by_autograd(network: FusedNetwork, inputs: Tensor, of_outputs: Tensor) -> l
     # A tied weight is among the sources twice, and gets its whole gradient once.
     wanted = list(dict.fromkeys(source for source in sources if source.requires_grad))
     with torch.enable_grad():
-        outputs = run_dense(network.layers, inputs, per_member=False)
+        outputs = network.by_torch(inputs)
     found = torch.autograd.grad(outputs, wanted, of_outputs, create_graph=create_graph)
     gradients = dict(zip(wanted, found, strict=True))
     return [gradients.pop(source, None) for source in sources]

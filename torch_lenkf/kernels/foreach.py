@@ -32,13 +32,13 @@ class TensorList(NDArrayOperatorsMixin):
     def __init__(self, tensors: Sequence[Tensor]) -> None:
         self.tensors = list(tensors)
 
-    def __array_ufunc__(self, ufunc: np.ufunc, method: str, *inputs: Any) -> Any:
+    def __array_ufunc__(self, ufunc: np.ufunc, method: str, *inputs: Any, **options: Any) -> Any:
         if not isinstance(inputs[0], TensorList):
             # A foreach op wants its list first.
             if ufunc is np.subtract:
-                return np.add(-self, inputs[0])
+                return -self + inputs[0]
             if ufunc is np.divide:
-                return np.multiply(TensorList(torch._foreach_reciprocal(self.tensors)), inputs[0])
+                return TensorList(torch._foreach_reciprocal(self.tensors)) * inputs[0]
             inputs = inputs[::-1]
         arguments = [x.tensors if isinstance(x, TensorList) else float(x) for x in inputs]
         return TensorList(_OPERATIONS[ufunc](*arguments))
@@ -64,7 +64,7 @@ def apply(
         labelled = zip(operands.labels, value.tensors, strict=True)
         noise = TensorList([normal_like(x, Address(seed, step, label)) for label, x in labelled])
     k = [
-        TensorList([c.to(like)[:, None]] * len(value.tensors)) if isinstance(c, Tensor) else c
+        TensorList([c.to(like).reshape(-1, 1)] * len(value.tensors)) if isinstance(c, Tensor) else c
         for c in coefficients
     ]
 

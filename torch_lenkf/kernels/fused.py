@@ -75,7 +75,15 @@ def _fill(loop: Any, dtype: type, address: Address, count: int) -> np.ndarray:
 
 
 def _addresses(tensors: list[Tensor]) -> list[int]:
-    return [tensor.data_ptr() for tensor in tensors]
+    addresses = [tensor.data_ptr() for tensor in tensors]
+    if 0 in addresses:
+        for address, tensor in zip(addresses, tensors, strict=True):
+            if not address and tensor.numel():
+                raise TypeError(
+                    f"a {type(tensor).__name__} has no memory of its own for the fused kernel to "
+                    "work on: use ordinary tensors, or set TORCH_LENKF_FUSED=0"
+                )
+    return addresses
 
 
 def _unsigned(seed: int, step: int) -> tuple[np.uint64, np.uint64]:
@@ -90,7 +98,7 @@ def _count_lanes(sizes: list[int]) -> int:
 
 def _coefficient_table(coefficients: Sequence[float | Tensor], dtype: type) -> np.ndarray:
     """One row for all chains, or one row each if any coefficient differs by chain."""
-    rows = max(len(each) if isinstance(each, Tensor) else 1 for each in coefficients)
+    rows = max(each.numel() if isinstance(each, Tensor) else 1 for each in coefficients)
     table: np.ndarray = np.zeros((rows, COEFFICIENTS), dtype)
     for column, each in enumerate(coefficients):
         table[:, column] = each.cpu().numpy() if isinstance(each, Tensor) else each

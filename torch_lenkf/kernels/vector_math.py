@@ -10,17 +10,19 @@ from typing import Any
 
 import numpy as np
 from llvmlite import ir
-from numba import types
+from numba import extending, types
 from numba.core import cgutils
-from numba.extending import intrinsic, overload, register_jitable
+from numba.extending import overload, register_jitable
 from numpy.polynomial import Chebyshev, Polynomial
 
 from torch_lenkf.kernels import elementwise
 
 # Fused multiply-add only: reordering would undo the range reductions.
-_OPTIONS = {"fastmath": {"contract"}, "error_model": "numpy", "forceinline": True}
+_OPTIONS: Any = {"fastmath": {"contract"}, "error_model": "numpy", "forceinline": True}
 
 single = np.float32
+# Its first argument is numba's to pass, which a type checker cannot know.
+intrinsic: Any = extending.intrinsic
 
 
 def _fit(function: Callable[[Any], Any], low: float, high: float, terms: int) -> tuple[Any, ...]:

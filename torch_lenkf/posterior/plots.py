@@ -35,7 +35,7 @@ def trace(posterior: Posterior, names: Names = None, *, limit: int = 8) -> Figur
     figure = _figure(9, 0.5 + 1.6 * len(elements))
     grid = figure.subplots(len(elements), 2, squeeze=False, sharey="row", width_ratios=[4, 1])
     for (path, histogram), (label, draws) in zip(grid, elements, strict=True):
-        path.plot(draws.T, linewidth=0.7, alpha=0.8)
+        path.plot(draws.T.numpy(force=True), linewidth=0.7, alpha=0.8)
         path.set_title(label, loc="left", fontsize="medium", parse_math=False)
         edges = numpy.histogram_bin_edges(draws[draws.isfinite()], bins=30).tolist()
         for chain in draws:

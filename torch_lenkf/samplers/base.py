@@ -14,7 +14,7 @@ from torch_lenkf.errors import require_count, require_non_negative, require_posi
 from torch_lenkf.kernels.noise import NoiseStream
 from torch_lenkf.priors import Prior, as_prior
 from torch_lenkf.samplers import divergence, shards, storage
-from torch_lenkf.samplers.block import Block, trainable
+from torch_lenkf.samplers.block import Block, is_exploring, trainable
 
 PriorLike = Prior | Distribution | None
 
@@ -41,6 +41,7 @@ class Sampler(Optimizer):
         chains: The length of a leading axis of independent chains that every parameter has.
             It is found without asking for the parameters of a `tl.Ensemble`.
         seed: Seeds the sampler's own noise. `None` draws a seed from torch's global generator.
+            Two samplers with one seed make the same noise, so give each its own.
         **options: A subclass's further options for each group.
 
     Attributes:
@@ -107,7 +108,7 @@ class Sampler(Optimizer):
     @property
     def exploring(self) -> bool:
         """Whether a cyclical schedule has switched the noise off for the next step."""
-        return self.param_groups[0]["exploring"]
+        return is_exploring(self.param_groups[0])
 
     def add_param_group(self, param_group: dict[str, Any]) -> None:
         """Add a group of parameters, after checking them and its options."""
@@ -115,7 +116,6 @@ class Sampler(Optimizer):
         group = self.param_groups[-1]
         try:
             group.update(prior=as_prior(group["prior"]), exploring=False, shared={})
-            group["exploring"] = self.exploring
             self._check_group(group)
             self._chains = count_chains(self._parameters(), self._stated_chains)
         except Exception:
@@ -203,6 +203,7 @@ class Sampler(Optimizer):
         # Torch would cast the state to each parameter's dtype, so it gets the groups alone.
         super().load_state_dict({"state": {}, "param_groups": groups})
         self.state.update(state)
+        self.defaults["num_data"] = self.num_data
         self._seed = run["seed"]
         self.noise.load_state_dict(run)
         self.steps, self.restarts = run["steps"], run["restarts"]
@@ -249,6 +250,7 @@ class Sampler(Optimizer):
         ours = (each for each in type(self).__mro__ if each.__module__.startswith("torch_lenkf."))
         return next(ours).__name__
 
+    @torch.compiler.disable
     @torch.no_grad()
     def _advance(self, gradients: Mapping[Tensor, Tensor] | None = None) -> bool:
         """Move every group once, by `.grad` or else by `gradients`. False if nothing has one."""

@@ -56,7 +56,7 @@ class Block:
     @property
     def temperature(self) -> float:
         """The group's temperature, or 0 while a schedule explores."""
-        return 0.0 if self.group["exploring"] else self.group["temperature"]
+        return 0.0 if is_exploring(self.group) else self.group["temperature"]
 
     @property
     def size(self) -> int:
@@ -158,13 +158,12 @@ class Block:
         if gradient.layout != torch.strided:
             # Noise and the prior move every row, so sparsity saves nothing.
             gradient = gradient.to_dense()
+        elif gradient._is_zerotensor():
+            # Autograd's symbolic zero has no memory for the kernel to read.
+            gradient = torch.zeros_like(value)
         if gradient.dtype != value.dtype:
             gradient = gradient.to(value.dtype)
-        if gradient.shape != value.shape:
-            raise ValueError(
-                f"a gradient of shape {tuple(gradient.shape)} does not fit its parameter, of "
-                f"shape {tuple(value.shape)}"
-            )
+        _require_fit(value.shape, gradient.shape, self.chains)
         self.parameters.append(parameter)
         self.values.append(value.contiguous())
         self.gradients.append(gradient.contiguous())
@@ -206,9 +205,25 @@ class Block:
         return shards.local_part(state[name])
 
 
+def is_exploring(group: dict[str, Any]) -> bool:
+    """Whether a schedule has switched the noise off. That lapses when another one sets `lr`."""
+    return group["exploring"] and bool(group.get("exploring_lr", group["lr"]) == group["lr"])
+
+
 def trainable(group: dict[str, Any]) -> list[Tensor]:
     """The parameters of a group that are not frozen."""
     return [parameter for parameter in group["params"] if parameter.requires_grad]
+
+
+def _require_fit(shape: torch.Size, of_gradient: torch.Size, chains: int) -> None:
+    """Checked at every step, since a parameter can be thawed or resized at any time."""
+    if of_gradient != shape:
+        raise ValueError(
+            f"a gradient of shape {tuple(of_gradient)} does not fit its parameter, of shape "
+            f"{tuple(shape)}"
+        )
+    if chains > 1 and (not shape or shape[0] != chains):
+        raise ValueError(f"a parameter of shape {tuple(shape)} lacks the axis of {chains} chains")
 
 
 def _zeros_like(parameter: Tensor, dtype: torch.dtype) -> Tensor:

@@ -15,7 +15,7 @@ def reflect(value: Tensor, bounds: tuple[End, End], momentum: Tensor | None) -> 
     if lower is not None and upper is not None:
         # A step may cross the interval several times. Two reflections make a shift.
         width = upper - lower
-        outside = (value < lower) | (value > upper)
+        outside = ((value < lower) | (value > upper)) & width.isfinite()
         value.copy_(torch.where(outside, lower + (value - lower) % (2 * width), value))
     for wall, side in ((upper, 1), (lower, -1)):
         if wall is None:

@@ -107,6 +107,7 @@ class GaussNewtonLEnKF(MeasuredSampler):
         """The Jacobian as the gain is to use it."""
         return jacobian
 
+    @torch.compiler.disable
     @torch.no_grad()
     def _move_by(self, batches: dict[int, Batch]) -> None:
         restarts = self.restarts
