@@ -1,5 +1,6 @@
 # @package _global_
-methods: [lenkf, gauss_newton]
+# gauss_newton is the other method. Its cost grows with the batch: give it batch_size=100.
+methods: [lenkf]
 
 data:
   # The logit's first term. printed: 10 x1^2 / (1 + x2^2). ratio: 10 x2 / (1 + x1^2).
@@ -13,7 +14,8 @@ hidden: [5, 5, 5]
 fused: ${by_scale:false,false,true}
 prior: {spike_var: 0.05, slab_var: 1.0, slab_probability: 0.01}
 chains: ${by_scale:2,10,20}
-batch_size: ${by_scale:20,100,100}
+# Imputation adds gradient noise, which the quick run meets with large batches and a falling step.
+batch_size: ${by_scale:20,1000,100}
 # Kept from each chain, over the last quarter of the run.
 draws: ${by_scale:2,5,25}
 # An input is found if, in most draws, it moves the logit by this share of the logit's spread.
@@ -25,15 +27,17 @@ relevance:
 lenkf:
   sampler:
     _target_: torch_lenkf.LEnKF
-    lr: ${by_scale:0.025,0.15,0.025}
+    lr: ${by_scale:0.025,0.4,0.025}
     split: 0.9
     iterations: 5
     decay: 0.9
     published: false
-  steps: ${by_scale:4,1500,20000}
-  schedule: {hold: 1, power: 0}
+  steps: ${by_scale:4,2000,20000}
+  schedule:
+    hold: 1200
+    power: ${by_scale:0,3,0}
   chains: ${chains}
-  start_std: 0.1
+  start_std: ${by_scale:0.1,0.2,0.1}
 
 gauss_newton:
   sampler:

@@ -28,11 +28,11 @@ lenkf_cv:
   anchor:
     start: ${by_scale:4,200,500}
     refresh_every: ${by_scale:2,200,1000}
-  steps: ${by_scale:8,1500,10000}
+  steps: ${by_scale:8,1500,4000}
   # What noise remains widens the posterior by about lr * features / batch_size.
   schedule:
     hold: 100
-    power: ${by_scale:1,1.6,1.25}
+    power: ${by_scale:1,1.6,1.5}
   chains: ${chains}
   start_std: ${start_std}
 
