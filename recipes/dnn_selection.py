@@ -4,6 +4,8 @@ Section 4.2 and Table 1 of Zhang, Song and Liang (2021). `true_found` and `false
 inputs by their relevance; `true_included` and `false_included` by the paper's rule on the weights.
 """
 
+from typing import Any
+
 import torch.nn.functional as F
 from omegaconf import DictConfig
 from torch import Tensor
@@ -31,7 +33,9 @@ def run(config: DictConfig, report: Report) -> None:
     for method, (train_mse, test_mse) in _TABLE_1.items():
         report.paper(method, train_mse=train_mse, test_mse=test_mse)
 
-    relevance, inclusion, fits, errors = {}, {}, {}, {}
+    relevance, inclusion = {}, {}
+    fits: dict[str, dict[str, Any]] = {}
+    errors: dict[str, dict[str, Any]] = {}
     for method in methods:
         with report.method(method) as metrics:
             model = selection.networks(config, method)

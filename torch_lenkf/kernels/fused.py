@@ -17,7 +17,7 @@ from torch_lenkf.kernels.rules import COEFFICIENTS, PULLS, Force, Rule
 
 # The number of lanes depends on the work alone, so that sums do not depend on the thread count.
 _ELEMENTS_PER_LANE = 1 << 15
-_MOST_LANES = 64
+_MOST_LANES = 16
 _DTYPES = {torch.float32: np.float32, torch.float64: np.float64}
 
 

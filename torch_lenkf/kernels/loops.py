@@ -17,7 +17,6 @@ from torch_lenkf.kernels.philox import BLOCK, COUNTERS_PER_BLOCK, direction_of, 
 from torch_lenkf.kernels.rules import (
     Rule,
     laplace_pull,
-    normal_pull,
     spike_and_slab_pull,
     student_t_pull,
 )
@@ -61,13 +60,10 @@ def _fill_normal(noise: Any, seed: Any, step: Any, label: Any, block: int) -> No
 
 @inlined
 def _fill_gradient(total: Any, value: Any, grad: Any, count: int, force: Any) -> None:
-    """Add the prior's pull to the gradient. `force[2]` is the prior's place in `rules.PULLS`."""
+    """Add the pull of a prior other than the normal. `force[2]` is its place in `rules.PULLS`."""
     scale, prior_scale, family = force[0], force[1], force[2]
     k = (force[3], force[4], force[5])
-    if family == 0:
-        for i in range(count):
-            total[i] = scale * grad[i] + prior_scale * normal_pull(value[i], k)
-    elif family == 1:
+    if family == 1:
         for i in range(count):
             total[i] = scale * grad[i] + prior_scale * laplace_pull(value[i], k)
     elif family == 2:
@@ -102,6 +98,9 @@ def update_loop(rule: Rule) -> Callable[..., None]:
         lane: int, table: Any, tallies: Any, coefficients: Any, force: Any, seed: Any, step: Any
     ) -> None:
         noise, gradient = scratch(BLOCK, _SINGLE), scratch(BLOCK, force)
+        # A normal prior's pull is so cheap that it is added on the way, with no loop of its own.
+        is_normal, real = force[2] == 0, force.dtype.type
+        scale, decay = (force[0], force[1] * force[3]) if is_normal else (real(1), real(0))
         lanes, chains = tallies.shape
         for tensor in range(table.shape[1]):
             size = table[SIZE, tensor]
@@ -113,10 +112,12 @@ def update_loop(rule: Rule) -> Callable[..., None]:
                 grad = pointer_at(table[GRADIENT, tensor], offset, force)
                 first = pointer_at(table[FIRST, tensor], offset, force) if slots > 0 else value
                 second = pointer_at(table[SECOND, tensor], offset, force) if slots > 1 else value
-                _fill_gradient(gradient, value, grad, count, force)
+                if not is_normal:
+                    _fill_gradient(gradient, value, grad, count, force)
+                    grad = gradient
                 if noisy:
                     for row in range(VALUE, FIRST + slots):
-                        _prefetch_block(table[row, tensor], block + 2, force)
+                        _prefetch_block(table[row, tensor], block + 1, force)
                     _fill_normal(noise, seed, step, table[LABEL, tensor], block)
 
                 start = 0
@@ -125,9 +126,10 @@ def update_loop(rule: Rule) -> Callable[..., None]:
                     stop = min(count, (chain + 1) * chain_size - offset)
                     c = coefficients[chain if len(coefficients) > 1 else 0]
                     k = (c[0], c[1], c[2], c[3], c[4], c[5])
-                    tally = force.dtype.type(0)
+                    tally = real(0)
                     for i in range(start, stop):
-                        new = formula(value[i], gradient[i], noise[i], first[i], second[i], k)
+                        total = scale * grad[i] + decay * value[i]
+                        new = formula(value[i], total, noise[i], first[i], second[i], k)
                         if writes:
                             value[i] = new[0]
                         if writes and slots > 0:
@@ -150,7 +152,13 @@ def square_sum_loop(
         blocks = _blocks_of_lane(size, lane, len(tallies), tensor)
         grad = pointer_at(table[GRADIENT, tensor], 0, force)
         total = force.dtype.type(0)
-        for i in range(blocks.start * BLOCK, min(size, blocks.stop * BLOCK)):
+        start, stop = blocks.start * BLOCK, min(size, blocks.stop * BLOCK)
+        # Memory delivers four streams faster than one.
+        quarter = max(0, stop - start) // 4
+        for i in range(start, start + quarter):
+            a, b, c, d = grad[i], grad[i + quarter], grad[i + 2 * quarter], grad[i + 3 * quarter]
+            total += a * a + b * b + c * c + d * d
+        for i in range(start + 4 * quarter, stop):
             total += grad[i] * grad[i]
         tallies[lane, 0] += total
 

@@ -72,7 +72,7 @@ class Measurement:
             return self.likelihood.log_prob(outputs, targets).sum() / -rows
         variance = self.variance_like(outputs)
         log: Any = torch.log if isinstance(variance, Tensor) else math.log
-        terms = (outputs - targets).square_().div_(variance).add_(log(2 * math.pi * variance))
+        terms = (outputs - targets).square().div_(variance).add_(log(2 * math.pi * variance))
         loss = terms.sum().div_(2 * rows)
         if not math.isfinite(loss) and not targets.isfinite().all():
             raise ValueError(
