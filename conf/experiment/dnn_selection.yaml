@@ -27,6 +27,11 @@ first_order_lr:
   ratio: {lenkf: 0.02, sgld: 0.01}
   printed: {lenkf: 0.005, sgld: 0.0025}
 
+# With batches of 100 the networks underfit that response.
+psgld_batch_size:
+  ratio: ${batch_size}
+  printed: ${by_scale:${batch_size},${batch_size},400}
+
 # A schedule is lr / max(1, step / hold) ** power. The paper's epsilon is 2 lr / batch_size.
 lenkf:
   sampler:
@@ -69,6 +74,7 @@ psgld:
     lr: 0.01
     # Adapts for ever, as published.
     warmup: null
+  batch_size: ${psgld_batch_size.${data.response}}
   steps: ${by_scale:4,5000,100000}
   schedule:
     hold: ${by_scale:2,2000,10000}

@@ -100,7 +100,7 @@ def sample(
             loss = squared_error(model, batch)
         (loss if control is None else loss + control.correction(batch)).backward()
 
-    batches = train.batches(config.batch_size)
+    batches = train.batches(settings.get("batch_size", config.batch_size))
     for step in report.progress(range(1, settings.steps + 1), method):
         batch = next(batches)
         sampler.zero_grad()
