@@ -36,7 +36,7 @@ def path(tmp_path):
         "from,to,day,weight\n,,,kg\nann,bob,1,\nbob,007,1,9\n007,ann,3,20\n",
         "ann,,bob,1\nbob,,007.0,1\n\uff10\uff107,,ann,3\n",
         "ann, bob, 5\nann, ann, 1\nbob, 007, 5.5\n007, ann, 7\n",
-        gzip.compress("ann bob 1\r\nbob 007 1\r\n007 ann 3\r\n".encode("utf-16")),
+        gzip.compress("ann bob 1\r\nbob 007 1\r\n007 ann 3\r\n".encode("utf-16"), mtime=0),
     ],
 )
 def test_common_layouts_give_the_same_links(path, content):
