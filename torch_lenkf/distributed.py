@@ -15,7 +15,7 @@ from torch import Tensor, nn
 
 from torch_lenkf.posterior import Posterior, rank_folder
 from torch_lenkf.posterior.models import model_state
-from torch_lenkf.samplers.shards import is_sharded
+from torch_lenkf.samplers.shards import is_sharded, rank, world_size
 
 __all__ = ["gather", "rank_path", "shared_posterior"]
 
@@ -24,7 +24,7 @@ State = dict[str, Any]
 
 def rank_path(path: str | os.PathLike[str]) -> Path:
     """This process's own folder under `path`. `Posterior.load(path)` joins those of all."""
-    return rank_folder(path, _rank(), _world_size())
+    return rank_folder(path, rank(), world_size())
 
 
 def shared_posterior(
@@ -35,7 +35,7 @@ def shared_posterior(
     Every process calls `collect`, since sharded parameters have to be gathered, but only rank 0
     keeps the draws. The options are those of `Posterior`.
     """
-    if _rank() == 0:
+    if rank() == 0:
         return Posterior(model, path, **options)
     return _Follower(model, **options)
 
@@ -71,7 +71,7 @@ def assemble(states: Sequence[State], model: nn.Module | None) -> Posterior:
 
 def from_every_rank(value: Any) -> list[Any]:
     """Each process's `value`, in the order of the ranks."""
-    values = [value] * _world_size()
+    values = [value] * world_size()
     if len(values) > 1:
         dist.all_gather_object(values, value)
     return values
@@ -91,11 +91,3 @@ class _Follower(Posterior):
     def load_state_dict(self, state: Mapping[str, Any]) -> None:
         """Take the counters of rank 0's checkpoint, and leave its draws alone."""
         self.burn_in, self.every, self.steps = state["burn_in"], state["every"], state["steps"]
-
-
-def _rank() -> int:
-    return dist.get_rank() if dist.is_available() and dist.is_initialized() else 0
-
-
-def _world_size() -> int:
-    return dist.get_world_size() if dist.is_available() and dist.is_initialized() else 1

@@ -5,7 +5,6 @@ from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import torch
-import torch.distributed as dist
 from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
@@ -14,6 +13,7 @@ from torch_lenkf.kernels.philox import Address, derive_seed
 from torch_lenkf.likelihoods import Likelihood
 from torch_lenkf.samplers.base import PriorLike, Sampler
 from torch_lenkf.samplers.measurement import Measurement
+from torch_lenkf.samplers.shards import rank, world_size
 
 NoiseVariance = float | Sequence[float] | Tensor
 
@@ -177,13 +177,11 @@ class MeasuredSampler(Sampler):
 
         Replicas see different data, and their own streams must stay in step.
         """
-        if dist.is_available() and dist.is_initialized():
-            number = number * dist.get_world_size() + dist.get_rank()
+        number = number * world_size() + rank()
         return NoiseStream(derive_seed(Address(self.noise.seed, self.noise.counter, number)))
 
     def _is_replica(self) -> bool:
-        in_group = dist.is_available() and dist.is_initialized() and dist.get_world_size() > 1
-        return in_group and not self.independent
+        return world_size() > 1 and not self.independent
 
 
 def evaluate(closure: Callable[[], Any]) -> Any:

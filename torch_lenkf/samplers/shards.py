@@ -10,9 +10,19 @@ from torch_lenkf.errors import SamplerWarning
 from torch_lenkf.kernels.philox import Address, derive_seed
 
 
+def rank() -> int:
+    """This process's rank; 0 without a process group."""
+    return dist.get_rank() if world_size() > 1 else 0
+
+
+def world_size() -> int:
+    """The number of processes; 1 without a process group."""
+    return dist.get_world_size() if dist.is_available() and dist.is_initialized() else 1
+
+
 def seed_of_this_rank(seed: int, *, chosen: bool, independent: bool) -> int:
     """Rank 0's seed, so that replicas stay identical; or, if `independent`, one for this rank."""
-    if not (dist.is_available() and dist.is_initialized()) or dist.get_world_size() == 1:
+    if world_size() == 1:
         return seed
     if independent:
         return derive_seed(Address(seed, 0, dist.get_rank()))
