@@ -18,7 +18,7 @@ from torch_lenkf.kernels.rules import COEFFICIENTS, PULLS, Force, Rule
 # The number of lanes depends on the work alone, so that sums do not depend on the thread count.
 _ELEMENTS_PER_LANE = 1 << 15
 _MOST_LANES = 16
-_DTYPES = {torch.float32: np.float32, torch.float64: np.float64}
+DTYPES = {torch.float32: np.float32, torch.float64: np.float64}
 
 
 def apply(
@@ -31,29 +31,39 @@ def apply(
 ) -> Tensor:
     """Apply `rule` in place, and return each chain's tally."""
     values = operands.values
-    dtype = _DTYPES[values[0].dtype]
-    sizes = [value.numel() for value in values]
-    lists = (values, operands.gradients, *operands.slots)
-    table = np.array([sizes, operands.labels, *map(_addresses, lists)], np.int64)
-    tallies = np.zeros((_count_lanes(sizes), operands.chains))
-    pull = force.pull
-    forces = (force.scale, force.prior_scale, PULLS.index(pull.formula), *pull.coefficients)
-    arguments = (_coefficient_table(coefficients, dtype), np.array(forces, dtype))
-    run_lanes(_update_loop(rule, dtype), table, tallies, *arguments, *_unsigned(seed, step))
+    dtype = DTYPES[values[0].dtype]
+    table = table_of(operands)
+    tallies = np.zeros((_count_lanes(table[loops.SIZE].tolist()), operands.chains))
+    arguments = (_coefficient_table(coefficients, dtype), force_row(force, dtype))
+    run_lanes(update_loop(rule, dtype), table, tallies, *arguments, *_unsigned(seed, step), False)
     if rule.writes:
         # Autograd cannot see writes through raw pointers, and must refuse a stale graph.
         torch.autograd.graph.increment_version(values)
     return torch.from_numpy(tallies[0] if len(tallies) == 1 else tallies.sum(0))
 
 
+def table_of(operands: Operands) -> np.ndarray:
+    """The sizes, labels and addresses of the tensors, as an update loop reads them."""
+    sizes = [value.numel() for value in operands.values]
+    lists = (operands.values, operands.gradients, *operands.slots)
+    return np.array([sizes, operands.labels, *map(_addresses, lists)], np.int64)
+
+
+def force_row(force: Force, dtype: type) -> np.ndarray:
+    """`force` as an update loop reads it."""
+    pull = force.pull
+    numbers = (force.scale, force.prior_scale, PULLS.index(pull.formula), *pull.coefficients)
+    return np.array(numbers, dtype)
+
+
 def square_sum(tensors: list[Tensor]) -> float:
     """The sum of squares of all elements."""
-    dtype = _DTYPES[tensors[0].dtype]
+    dtype = DTYPES[tensors[0].dtype]
     table = np.empty((loops.GRADIENT + 1, len(tensors)), np.int64)
     table[loops.SIZE] = sizes = [tensor.numel() for tensor in tensors]
     table[loops.GRADIENT] = _addresses(tensors)
     tallies = np.zeros((_count_lanes(sizes), 1))
-    unused = np.empty((0, 0), dtype), np.empty(0, dtype), *_unsigned(0, 0)
+    unused = np.empty((0, 0), dtype), np.empty(0, dtype), *_unsigned(0, 0), False
     run_lanes(_square_sum_loop(dtype), table, tallies, *unused)
     return tallies.item() if len(tallies) == 1 else float(tallies.sum())
 
@@ -108,11 +118,13 @@ def _coefficient_table(coefficients: Sequence[float | Tensor], dtype: type) -> n
 def _lane_signature(dtype: type) -> Any:
     real, word = numba.from_dtype(np.dtype(dtype)), numba.uint64
     table, tallies = numba.int64[:, ::1], numba.float64[:, ::1]
-    return numba.void(numba.int64, table, tallies, real[:, ::1], real[::1], word, word)
+    numbers = real[:, ::1], real[::1]
+    return numba.void(numba.int64, table, tallies, *numbers, word, word, numba.boolean)
 
 
 @functools.cache
-def _update_loop(rule: Rule, dtype: type) -> Any:
+def update_loop(rule: Rule, dtype: type) -> Any:
+    """The compiled loop of a rule."""
     name = f"{rule.formula.__name__}_{dtype.__name__}"
     return compile_loop(loops.update_loop(rule), name, _lane_signature(dtype))
 

@@ -2,7 +2,8 @@
 
 Tensors are cut into blocks of `BLOCK` elements. A block's noise and gradient live on the stack,
 so nothing of the parameters' size is allocated, and each inner loop is simple enough to vectorise.
-The blocks of all tensors are dealt out to lanes, and a thread takes whole lanes.
+The blocks of all tensors are dealt out to lanes, and a thread takes whole lanes. With `by_chain`
+a lane has whole chains instead, so that it can take many steps without waiting for another.
 """
 
 from collections.abc import Callable
@@ -47,7 +48,7 @@ def _fill_words(words: Any, seed: Any, step: Any, label: Any, block: int) -> Non
 
 
 @inlined
-def _fill_normal(noise: Any, seed: Any, step: Any, label: Any, block: int) -> None:
+def fill_normal(noise: Any, seed: Any, step: Any, label: Any, block: int) -> None:
     words = scratch(BLOCK, _WORD)
     _fill_words(words, seed, step, label, block)
     # Two short loops keep their constants in registers, and overlap their iterations better.
@@ -59,7 +60,7 @@ def _fill_normal(noise: Any, seed: Any, step: Any, label: Any, block: int) -> No
 
 
 @inlined
-def _fill_gradient(total: Any, value: Any, grad: Any, count: int, force: Any) -> None:
+def fill_gradient(total: Any, value: Any, grad: Any, count: int, force: Any) -> None:
     """Add the pull of a prior other than the normal. `force[2]` is its place in `rules.PULLS`."""
     scale, prior_scale, family = force[0], force[1], force[2]
     k = (force[3], force[4], force[5])
@@ -90,12 +91,25 @@ def _blocks_of_lane(size: int, lane: int, lanes: int, tensor: int) -> Any:
     return range(blocks * share // lanes, blocks * (share + 1) // lanes)
 
 
+@inlined
+def chains_of_lane(chains: int, lane: int, lanes: int) -> tuple[int, int]:
+    """A lane's first chain, and the one after its last."""
+    return chains * lane // lanes, chains * (lane + 1) // lanes
+
+
 def update_loop(rule: Rule) -> Callable[..., None]:
     """The loop that applies `rule` to one lane, and adds to that lane's row of `tallies`."""
     formula, slots, noisy, writes = inlined(rule.formula), rule.slots, rule.noisy, rule.writes
 
     def loop(
-        lane: int, table: Any, tallies: Any, coefficients: Any, force: Any, seed: Any, step: Any
+        lane: int,
+        table: Any,
+        tallies: Any,
+        coefficients: Any,
+        force: Any,
+        seed: Any,
+        step: Any,
+        by_chain: bool,
     ) -> None:
         noise, gradient = scratch(BLOCK, _SINGLE), scratch(BLOCK, force)
         # A normal prior's pull is so cheap that it is added on the way, with no loop of its own.
@@ -105,22 +119,25 @@ def update_loop(rule: Rule) -> Callable[..., None]:
         for tensor in range(table.shape[1]):
             size = table[SIZE, tensor]
             chain_size = size // chains
-            for block in _blocks_of_lane(size, lane, lanes, tensor):
+            low, high = chains_of_lane(chains, lane, lanes) if by_chain else (0, chains)
+            low, high = low * chain_size, high * chain_size
+            own_blocks = range(low // BLOCK, (high + BLOCK - 1) // BLOCK)
+            for block in own_blocks if by_chain else _blocks_of_lane(size, lane, lanes, tensor):
                 offset = block * BLOCK
-                count = min(BLOCK, size - offset)
+                count = min(BLOCK, high - offset)
                 value = pointer_at(table[VALUE, tensor], offset, force)
                 grad = pointer_at(table[GRADIENT, tensor], offset, force)
                 first = pointer_at(table[FIRST, tensor], offset, force) if slots > 0 else value
                 second = pointer_at(table[SECOND, tensor], offset, force) if slots > 1 else value
                 if not is_normal:
-                    _fill_gradient(gradient, value, grad, count, force)
+                    fill_gradient(gradient, value, grad, count, force)
                     grad = gradient
                 if noisy:
                     for row in range(VALUE, FIRST + slots):
                         _prefetch_block(table[row, tensor], block + 1, force)
-                    _fill_normal(noise, seed, step, table[LABEL, tensor], block)
+                    fill_normal(noise, seed, step, table[LABEL, tensor], block)
 
-                start = 0
+                start = max(0, low - offset)
                 while start < count:  # once for each chain that the block touches
                     chain = (offset + start) // chain_size
                     stop = min(count, (chain + 1) * chain_size - offset)
@@ -144,7 +161,14 @@ def update_loop(rule: Rule) -> Callable[..., None]:
 
 
 def square_sum_loop(
-    lane: int, table: Any, tallies: Any, coefficients: Any, force: Any, seed: Any, step: Any
+    lane: int,
+    table: Any,
+    tallies: Any,
+    coefficients: Any,
+    force: Any,
+    seed: Any,
+    step: Any,
+    by_chain: bool,
 ) -> None:
     """Sum one lane's squared gradients. It takes the arguments of an update loop."""
     for tensor in range(table.shape[1]):
@@ -164,17 +188,24 @@ def square_sum_loop(
 
 
 def threaded_loop(
-    loop: Any, table: Any, tallies: Any, coefficients: Any, force: Any, seed: Any, step: Any
+    loop: Any,
+    table: Any,
+    tallies: Any,
+    coefficients: Any,
+    force: Any,
+    seed: Any,
+    step: Any,
+    by_chain: bool,
 ) -> None:
     """Run `loop` on every lane, in parallel."""
     for lane in prange(len(tallies)):
-        loop(np.int64(lane), table, tallies, coefficients, force, seed, step)
+        loop(np.int64(lane), table, tallies, coefficients, force, seed, step, by_chain)
 
 
 def normal_loop(out: Any, seed: Any, step: Any, label: int) -> None:
     """Fill the `[blocks, BLOCK]` array `out` with normal draws."""
     for block in range(len(out)):
-        _fill_normal(out[block], seed, step, label, block)
+        fill_normal(out[block], seed, step, label, block)
 
 
 def word_loop(out: Any, seed: Any, step: Any, label: int) -> None:
