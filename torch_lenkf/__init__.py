@@ -26,6 +26,7 @@ if TYPE_CHECKING:
     from torch_lenkf.kernels.noise import NoiseStream
     from torch_lenkf.posterior import Posterior, diagnostics, plots, selection
     from torch_lenkf.samplers import bases
+    from torch_lenkf.samplers.adam_langevin import AdamLangevin
     from torch_lenkf.samplers.adl import AdL
     from torch_lenkf.samplers.base import Sampler
     from torch_lenkf.samplers.eadl import eAdL
@@ -45,6 +46,7 @@ __all__ = [
     "SGLD",
     "SGNHT",
     "AdL",
+    "AdamLangevin",
     "ControlVariates",
     "DivergenceError",
     "Ensemble",
@@ -79,6 +81,7 @@ __all__ = [
 _HOMES = {
     "ALDI": "flows.aldi_sampler",
     "AdL": "samplers.adl",
+    "AdamLangevin": "samplers.adam_langevin",
     "ControlVariates": "control_variates",
     "DivergenceError": "errors",
     "Ensemble": "ensemble",

@@ -1,11 +1,13 @@
 """Priors that treat each coordinate alike and on its own.
 
-A sampler applies the four families here inside its fused kernel. Any elementwise
-`torch.distributions` object works too, at the cost of one more pass over the parameters.
+A sampler applies the four families here inside its fused kernel, also when they are `Centred` on
+given weights. Any elementwise `torch.distributions` object works too, at the cost of one more pass
+over the parameters.
 """
 
 import math
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -13,12 +15,13 @@ import torch
 from torch import Tensor
 from torch.distributions import Distribution, transform_to
 
+from torch_lenkf.centres import Centres, Weights
 from torch_lenkf.errors import require_fraction, require_positive
 from torch_lenkf.kernels import rules
 from torch_lenkf.kernels.foreach import evaluate_pull
 from torch_lenkf.kernels.rules import Pull
 
-__all__ = ["Laplace", "Normal", "Prior", "SpikeAndSlab", "StudentT", "as_prior"]
+__all__ = ["Centred", "Laplace", "Normal", "Prior", "SpikeAndSlab", "StudentT", "as_prior"]
 
 
 class Prior(ABC):
@@ -161,6 +164,62 @@ class SpikeAndSlab(Prior):
         odds = self.slab_probability / (1 - self.slab_probability)
         log_odds_at_zero = math.log(odds * self.spike_std / self.slab_std)
         return Pull(rules.spike_and_slab_pull, (slab_precision, extra_precision, log_odds_at_zero))
+
+
+class Centred(Prior):
+    """A prior on each weight's distance from a given one: `p(theta) = prior(theta - weights)`.
+
+    Under a prior that is centred on zero, a pretrained network forgets what it knew. A sampler
+    keeps the centre in its saved state, so a resumed run has the first run's.
+
+    Args:
+        prior: The prior of the distance, such as `Normal(0.1)`. Its support must be unbounded.
+        weights: A module, its parameters, its named parameters or a state dict; they are copied
+            now. A parameter finds its centre by being one of them, by its name if the sampler was
+            given names, or else by its place in its group. One tensor is the centre of every
+            parameter. With None, the centre is where the sampler first finds the parameters,
+            averaged over the chains.
+
+    Example:
+        >>> Centred(Normal(2.0), torch.ones(2)).pull(torch.tensor([1.0, -3.0]))
+        tensor([ 0., -1.])
+    """
+
+    def __init__(self, prior: Prior | Distribution, weights: Weights | None = None) -> None:
+        if not isinstance(prior, Prior | Distribution) or isinstance(prior, Centred):
+            raise TypeError(
+                "Centred takes a prior and then the weights, as in "
+                f"Centred(Normal(0.1), model); its first argument is a {type(prior).__name__}"
+            )
+        self.prior = prior if isinstance(prior, Prior) else _FromDistribution(prior)
+        if any(end is not None for end in self.prior.bounds):
+            raise ValueError(f"Centred needs a prior without bounds, and {prior!r} has one")
+        self._centres = None if weights is None else Centres(weights)
+
+    def centre_of(
+        self, parameters: Sequence[Tensor], names: Sequence[str] | None, index: int
+    ) -> Tensor | None:
+        """The given centre of `parameters[index]`, or None if it is where that parameter starts."""
+        return None if self._centres is None else self._centres.find(parameters, names, index)
+
+    def log_prob(self, value: Tensor) -> Tensor:
+        """The log density of each element, if the centre is one tensor."""
+        return self.prior.log_prob(value - self._only_centre().to(value))
+
+    def pull(self, value: Tensor) -> Tensor:
+        """Minus the derivative of the log density, if the centre is one tensor."""
+        return self.prior.pull(value - self._only_centre().to(value))
+
+    def _only_centre(self) -> Tensor:
+        if self._centres is None or self._centres.common is None:
+            raise ValueError(
+                "this Centred prior has a centre for each parameter, so it cannot judge a lone "
+                "tensor: use Centred(prior, tensor)"
+            )
+        return self._centres.common
+
+    def __repr__(self) -> str:
+        return f"Centred({self.prior!r})"
 
 
 class _FromDistribution(Prior):

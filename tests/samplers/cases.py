@@ -39,6 +39,9 @@ MEASURED = {"noise_var": NOISE_VAR}
 CASES = {
     "SGLD": Case(tl.SGLD, 0.012),
     "pSGLD": Case(tl.pSGLD, 0.004, {"warmup": 100}),
+    "AdamLangevin": Case(
+        tl.AdamLangevin, 0.03, {"fit_steps": 1, "heat_steps": 2, "adapt_steps": 100}
+    ),
     "SGHMC": Case(tl.SGHMC, 0.02),
     "SGNHT": Case(tl.SGNHT, 0.02),
     "AdL-scalar": Case(tl.AdL, 0.02),

@@ -7,12 +7,18 @@ import torch
 import torch_lenkf as tl
 from tests.samplers.cases import CASES, run, start
 
-FIXTURE = Path(__file__).parents[1] / "fixtures" / "sampler-states-v1.pt"
+FIXTURES = sorted((Path(__file__).parents[1] / "fixtures").glob("sampler-states-*v1.pt"))
+
+
+def stored_states():
+    """A sampler that came after the first release has a file of its own."""
+    files = (torch.load(path, weights_only=True) for path in FIXTURES)
+    return {name: state for states in files for name, state in states.items()}
 
 
 @pytest.mark.parametrize("name", CASES)
 def test_a_state_of_format_1_continues_as_it_did_when_it_was_stored(name):
-    stored = torch.load(FIXTURE, weights_only=True)[name]
+    stored = stored_states()[name]
     model, sampler = start(CASES[name], seed=0)
     model.load_state_dict(stored["model"])
     sampler.load_state_dict(stored["sampler"])

@@ -18,6 +18,7 @@ _OPERATIONS: dict[np.ufunc, Callable[..., Any]] = {
     np.multiply: torch._foreach_mul,
     np.divide: torch._foreach_div,
     np.minimum: torch._foreach_clamp_max,
+    np.maximum: torch._foreach_clamp_min,
     np.negative: torch._foreach_neg,
     np.sqrt: torch._foreach_sqrt,
     np.exp: torch._foreach_exp,
@@ -58,7 +59,9 @@ def apply(
     state: list[Any] = [_by_chain(slot, operands.chains) for slot in operands.slots]
     gradient = force.scale * _by_chain(operands.gradients, operands.chains)
     if force.prior_scale:
-        gradient = gradient + force.prior_scale * force.pull.formula(value, force.pull.coefficients)
+        offset = value - _by_chain(operands.centres, operands.chains) if operands.centres else value
+        pull = force.pull.formula(offset, force.pull.coefficients)
+        gradient = gradient + force.prior_scale * pull
     noise = None
     if rule.noisy:
         labelled = zip(operands.labels, value.tensors, strict=True)
@@ -98,5 +101,5 @@ def device_generator(device: torch.device | str, address: Address) -> torch.Gene
     return torch.Generator(device).manual_seed(derive_seed(address))
 
 
-def _by_chain(tensors: list[Tensor], chains: int) -> Any:
+def _by_chain(tensors: Sequence[Tensor], chains: int) -> Any:
     return TensorList([tensor.view(chains, tensor.numel() // chains) for tensor in tensors])

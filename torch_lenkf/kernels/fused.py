@@ -1,7 +1,10 @@
 """The CPU backend: hands tensors to the compiled loops, all of them in one call."""
 
 import functools
+import hashlib
+import inspect
 from collections.abc import Sequence
+from pathlib import Path
 from typing import Any
 
 import numba
@@ -46,7 +49,8 @@ def table_of(operands: Operands) -> np.ndarray:
     """The sizes, labels and addresses of the tensors, as an update loop reads them."""
     sizes = [value.numel() for value in operands.values]
     lists = (operands.values, operands.gradients, *operands.slots)
-    return np.array([sizes, operands.labels, *map(_addresses, lists)], np.int64)
+    centres = _addresses(operands.centres) or [0] * len(sizes)
+    return np.array([sizes, operands.labels, centres, *map(_addresses, lists)], np.int64)
 
 
 def force_row(force: Force, dtype: type) -> np.ndarray:
@@ -84,7 +88,7 @@ def _fill(loop: Any, dtype: type, address: Address, count: int) -> np.ndarray:
     return out
 
 
-def _addresses(tensors: list[Tensor]) -> list[int]:
+def _addresses(tensors: Sequence[Tensor]) -> list[int]:
     addresses = [tensor.data_ptr() for tensor in tensors]
     if 0 in addresses:
         for address, tensor in zip(addresses, tensors, strict=True):
@@ -125,7 +129,9 @@ def _lane_signature(dtype: type) -> Any:
 @functools.cache
 def update_loop(rule: Rule, dtype: type) -> Any:
     """The compiled loop of a rule."""
-    name = f"{rule.formula.__name__}_{dtype.__name__}"
+    # A rule may be defined beside its sampler, where the compiler's cache sees no edits.
+    source = hashlib.sha256(Path(inspect.getfile(rule.formula)).read_bytes()).hexdigest()[:8]
+    name = f"{rule.formula.__name__}_{source}_{dtype.__name__}"
     return compile_loop(loops.update_loop(rule), name, _lane_signature(dtype))
 
 

@@ -18,13 +18,15 @@ from torch_lenkf.kernels.philox import BLOCK, COUNTERS_PER_BLOCK, direction_of, 
 from torch_lenkf.kernels.rules import (
     Rule,
     laplace_pull,
+    normal_pull,
     spike_and_slab_pull,
     student_t_pull,
 )
 from torch_lenkf.kernels.vector_math import pointer_at, prefetch, scratch
 
 # Rows of the table that describes the tensors; it has one column a tensor.
-SIZE, LABEL, VALUE, GRADIENT, FIRST, SECOND = range(6)
+# The address in the row CENTRE is 0 where the prior is centred on zero.
+SIZE, LABEL, CENTRE, VALUE, GRADIENT, FIRST, SECOND = range(7)
 
 # Reordering lets sums vectorise. NaN and infinity keep their meaning.
 OPTIONS = {"fastmath": {"contract", "reassoc"}, "error_model": "numpy"}
@@ -49,6 +51,7 @@ def _fill_words(words: Any, seed: Any, step: Any, label: Any, block: int) -> Non
 
 @inlined
 def fill_normal(noise: Any, seed: Any, step: Any, label: Any, block: int) -> None:
+    """Fill `noise` with the normal draws of one block."""
     words = scratch(BLOCK, _WORD)
     _fill_words(words, seed, step, label, block)
     # Two short loops keep their constants in registers, and overlap their iterations better.
@@ -61,10 +64,13 @@ def fill_normal(noise: Any, seed: Any, step: Any, label: Any, block: int) -> Non
 
 @inlined
 def fill_gradient(total: Any, value: Any, grad: Any, count: int, force: Any) -> None:
-    """Add the pull of a prior other than the normal. `force[2]` is its place in `rules.PULLS`."""
+    """Add the pull of the prior to the gradient. `force[2]` is its place in `rules.PULLS`."""
     scale, prior_scale, family = force[0], force[1], force[2]
     k = (force[3], force[4], force[5])
-    if family == 1:
+    if family == 0:
+        for i in range(count):
+            total[i] = scale * grad[i] + prior_scale * normal_pull(value[i], k)
+    elif family == 1:
         for i in range(count):
             total[i] = scale * grad[i] + prior_scale * laplace_pull(value[i], k)
     elif family == 2:
@@ -112,11 +118,12 @@ def update_loop(rule: Rule) -> Callable[..., None]:
         by_chain: bool,
     ) -> None:
         noise, gradient = scratch(BLOCK, _SINGLE), scratch(BLOCK, force)
-        # A normal prior's pull is so cheap that it is added on the way, with no loop of its own.
-        is_normal, real = force[2] == 0, force.dtype.type
-        scale, decay = (force[0], force[1] * force[3]) if is_normal else (real(1), real(0))
+        from_centre, real = scratch(BLOCK, force), force.dtype.type
         lanes, chains = tallies.shape
         for tensor in range(table.shape[1]):
+            # Weight decay is so cheap that it is added on the way, with no loop of its own.
+            is_decay = force[2] == 0 and table[CENTRE, tensor] == 0
+            scale, decay = (force[0], force[1] * force[3]) if is_decay else (real(1), real(0))
             size = table[SIZE, tensor]
             chain_size = size // chains
             low, high = chains_of_lane(chains, lane, lanes) if by_chain else (0, chains)
@@ -129,8 +136,14 @@ def update_loop(rule: Rule) -> Callable[..., None]:
                 grad = pointer_at(table[GRADIENT, tensor], offset, force)
                 first = pointer_at(table[FIRST, tensor], offset, force) if slots > 0 else value
                 second = pointer_at(table[SECOND, tensor], offset, force) if slots > 1 else value
-                if not is_normal:
-                    fill_gradient(gradient, value, grad, count, force)
+                if not is_decay:
+                    pulled = value
+                    if table[CENTRE, tensor]:
+                        centre = pointer_at(table[CENTRE, tensor], offset, force)
+                        for i in range(count):
+                            from_centre[i] = value[i] - centre[i]
+                        pulled = from_centre
+                    fill_gradient(gradient, pulled, grad, count, force)
                     grad = gradient
                 if noisy:
                     for row in range(VALUE, FIRST + slots):

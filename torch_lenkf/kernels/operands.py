@@ -15,6 +15,7 @@ class Operands(NamedTuple):
         slots: For each piece of state that the rule keeps, one tensor a value.
         labels: For each value, the number that selects its noise.
         chains: The length of every tensor's leading axis, or 1.
+        centres: For each value, the point that the prior pulls it to. With none, that is zero.
     """
 
     values: list[Tensor]
@@ -22,6 +23,7 @@ class Operands(NamedTuple):
     slots: list[list[Tensor]]
     labels: list[int]
     chains: int
+    centres: Sequence[Tensor] = ()
 
     def select(self, positions: Sequence[int]) -> "Operands":
         """The same lists, cut down to `positions`."""
@@ -31,4 +33,5 @@ class Operands(NamedTuple):
             [[slot[i] for i in positions] for slot in self.slots],
             [self.labels[i] for i in positions],
             self.chains,
+            [self.centres[i] for i in positions] if self.centres else (),
         )

@@ -9,6 +9,7 @@ from torch import Tensor
 from torch_lenkf.kernels import dispatch
 from torch_lenkf.kernels.operands import Operands
 from torch_lenkf.kernels.rules import Force, Rule
+from torch_lenkf.priors import Centred
 from torch_lenkf.samplers import shards
 from torch_lenkf.samplers.bounds import reflect
 
@@ -20,7 +21,8 @@ class Block:
 
     A sampler moves `values` in place, by `apply` or by hand. Most of them are the parameters
     themselves; `commit` writes back those that are copies: strided ones, and the single-precision
-    masters of half-precision ones. Making a block changes nothing.
+    masters of half-precision ones. Making a block changes nothing, except that the first notes
+    the centre of a `Centred` prior.
 
     Attributes:
         group: The parameter group, with its options.
@@ -47,6 +49,7 @@ class Block:
         self.address = (0, 0)
         self.sharded = False
         self._labels: list[int] = []
+        self._centres: list[Tensor] = []
         for label, parameter in zip(labels, group["params"], strict=False):
             gradient = parameter.grad if gradients is None else gradients.get(parameter)
             if gradient is not None and parameter.requires_grad and parameter.numel():
@@ -74,9 +77,10 @@ class Block:
         for position, parameter in enumerate(self.parameters):
             state = self._state[parameter]
             if name not in state:
-                state[name] = _zeros_like(parameter, self.values[position].dtype)
+                new = _zeros_like(parameter, self.values[position].dtype)
                 if start is not None:
-                    shards.local_part(state[name]).copy_(start(position))
+                    shards.local_part(new).copy_(start(position))
+                state[name] = new
             tensors.append(self._checked(state, name, self.values[position]))
         return tensors
 
@@ -88,21 +92,36 @@ class Block:
             self.values[position], seed, counter | 2**63, self._labels[position]
         )
 
+    def operands(self, *slots: list[Tensor]) -> Operands:
+        """The block's tensors as a rule takes them."""
+        return Operands(
+            self.values, self.gradients, list(slots), self._labels, self.chains, self._centres
+        )
+
     def apply(
-        self, rule: Rule, coefficients: Sequence[float | Tensor], *slots: list[Tensor]
+        self,
+        rule: Rule,
+        coefficients: Sequence[float | Tensor],
+        *slots: list[Tensor],
+        positions: Sequence[int] | None = None,
     ) -> Tensor:
-        """Apply one of `kernels.rules` with this step's noise, and return each chain's tally."""
-        operands = Operands(self.values, self.gradients, list(slots), self._labels, self.chains)
+        """Apply a rule with this step's noise, and return each chain's tally.
+
+        `positions` limits it to some of the values.
+        """
+        operands = self.operands(*slots)
+        positions = range(len(self.values)) if positions is None else positions
         if not self.sharded:
-            return dispatch.apply(rule, operands, coefficients, self.force, *self.address)
+            part = operands if len(positions) == len(self.values) else operands.select(positions)
+            return dispatch.apply(rule, part, coefficients, self.force, *self.address)
         layouts: dict[object, list[int]] = {}
-        for position, parameter in enumerate(self.parameters):
-            layouts.setdefault(shards.layout_of(parameter), []).append(position)
+        for position in positions:
+            layouts.setdefault(shards.layout_of(self.parameters[position]), []).append(position)
         tallies = []
-        for positions in layouts.values():
-            part = operands.select(positions)
+        for alike in layouts.values():
+            part = operands.select(alike)
             tally = dispatch.apply(rule, part, coefficients, self.force, *self.address)
-            tallies.append(shards.sum_over_shards(tally, self.parameters[positions[0]]))
+            tallies.append(shards.sum_over_shards(tally, self.parameters[alike[0]]))
         return torch.stack([tally.to(tallies[0]) for tally in tallies]).sum(0)
 
     def total(self, tensors: Sequence[Tensor]) -> Tensor:
@@ -113,9 +132,16 @@ class Block:
         ]
         return torch.stack([each.double() for each in sums]).sum(0)
 
+    def from_centre(self, position: int) -> Tensor:
+        """One value less the centre of its prior. Do not write to it."""
+        value = self.values[position]
+        return value - self._centres[position] if self._centres else value
+
     def full_gradient(self, position: int) -> Tensor:
         """`g` for one value, as a new tensor: what a rule gets as its gradient."""
-        return dispatch.full_gradient(self.values[position], self.gradients[position], self.force)
+        return dispatch.full_gradient(
+            self.from_centre(position), self.gradients[position], self.force
+        )
 
     def full_gradients(self) -> list[Tensor]:
         """`g` for every value."""
@@ -183,13 +209,29 @@ class Block:
         # The loss is a mean over chains, so one chain's gradient is `chains` times larger.
         if prior is None:
             return Force(self.chains)
+        if isinstance(prior, Centred):
+            self._centres, prior = self.slot("centre", self._find_centre), prior.prior
         if (pull := prior._fused_pull()) is not None:
             return Force(self.chains, 1 / num_data, pull)
         self.gradients = [
-            gradient.add(prior.pull(value), alpha=1 / (num_data * self.chains))
-            for gradient, value in zip(self.gradients, self.values, strict=True)
+            gradient.add(prior.pull(self.from_centre(i)), alpha=1 / (num_data * self.chains))
+            for i, gradient in enumerate(self.gradients)
         ]
         return Force(self.chains)
+
+    def _find_centre(self, position: int) -> Tensor:
+        parameter, group = self.parameters[position], self.group
+        index = next(i for i, each in enumerate(group["params"]) if each is parameter)
+        centre = group["prior"].centre_of(group["params"], group.get("param_names"), index)
+        if centre is None:
+            value = self.values[position].detach()
+            # All chains must have one target, though they may start apart.
+            return value.mean(0) if self.chains > 1 else value
+        if shards.is_sharded(parameter) and not shards.is_sharded(centre):
+            from torch.distributed.tensor import distribute_tensor
+
+            centre = distribute_tensor(centre, parameter.device_mesh, parameter.placements)  # type: ignore[attr-defined]
+        return shards.local_part(centre)
 
     def _checked(self, state: dict[str, Any], name: str, value: Tensor) -> Tensor:
         """The kernel writes through raw pointers, so state must match its value exactly."""
