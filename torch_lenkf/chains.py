@@ -1,10 +1,29 @@
-"""The mark by which a sampler learns that a parameter has a leading axis of chains."""
+"""What models and samplers learn of each other through the parameters that they share."""
 
+import weakref
 from collections.abc import Iterable
+from typing import Any
 
 from torch import Tensor
 
 _ATTRIBUTE = "_lenkf_chains"
+_samplers: "weakref.WeakKeyDictionary[Any, None]" = weakref.WeakKeyDictionary()
+
+
+def register_sampler(sampler: Any) -> None:
+    """Let `samplers_of` find this sampler for as long as it lives."""
+    _samplers[sampler] = None
+
+
+def samplers_of(parameters: Iterable[Tensor]) -> list[Any]:
+    """The samplers that hold any of these parameters, oldest first."""
+    wanted = {id(parameter) for parameter in parameters}
+    return [
+        sampler
+        for sampler in [reference() for reference in _samplers.keyrefs()]
+        if sampler is not None
+        and any(id(each) in wanted for group in sampler.param_groups for each in group["params"])
+    ]
 
 
 def mark_chains(parameter: Tensor, chains: int) -> None:
