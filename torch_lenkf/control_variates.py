@@ -1,6 +1,7 @@
 """Control variates: minibatch gradients with far less noise and the same mean."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from functools import cached_property, partial
 from typing import Any
 
 import torch
@@ -9,6 +10,7 @@ from torch import Tensor, nn
 from torch_lenkf.ensemble.slots import Slots, State
 from torch_lenkf.errors import DivergenceError, require_count, require_version
 from torch_lenkf.rows import Data, Loss, Rows, require_model_and_loss, require_scalar_loss
+from torch_lenkf.rows.labels import Labels, find_labels
 
 _FORMAT_VERSION = 1
 
@@ -30,7 +32,7 @@ class ControlVariates:
         model: The module that is sampled. Its parameters and buffers are never changed.
         loss: `loss(model, batch)`, the mean negative log-likelihood. It is also called at the
             anchor, so it must keep no state and draw no random numbers.
-        data: All the training data, as a `Dataset` or a tuple of tensors.
+        data: All the training data, in any form that `tl.sample` takes.
         refresh_every: Move the anchor to the current parameters every so many batches, at the
             cost of one pass over the data. `None` keeps the first anchor.
         start: The number of batches that get the plain gradient before the first anchor is set.
@@ -115,7 +117,7 @@ class ControlVariates:
             raise ValueError("the model has no parameter that requires a gradient")
         self._rows.device = next(iter(anchor.values())).device
         total: State = {}
-        for batch, share in self._rows.chunks(self.chunk_size):
+        for batch, share in self._chunks():
             for name, gradient in self._gradient(slots, anchor, batch).items():
                 precise = gradient.to(torch.promote_types(gradient.dtype, torch.float32))
                 total[name] = share * precise + total.get(name, 0.0)
@@ -146,6 +148,20 @@ class ControlVariates:
         self.calls, self._anchored_at = state["calls"], state["anchored_at"]
         self._anchor, self._full_gradient = dict(state["anchor"]), dict(state["full_gradient"])
 
+    @cached_property
+    def _labels(self) -> Labels | None:
+        slots = Slots(self.model)
+        with slots.holding(_copied_buffers(slots)):
+            return find_labels(partial(self.loss, self.model), self._rows, self.chunk_size)
+
+    def _chunks(self) -> Iterator[tuple[Any, float]]:
+        """All the data in batches, each with its share of what the loss averages over."""
+        chunks, labels = partial(self._rows.chunks, self.chunk_size), self._labels
+        if labels is None:
+            return chunks()
+        total = sum(labels.count(batch) for batch, _ in chunks())
+        return ((batch, count / total) for batch, _ in chunks() if (count := labels.count(batch)))
+
     def _anchor_is_due(self) -> bool:
         if not self._anchor:
             return self.calls >= self.start
@@ -161,9 +177,7 @@ class ControlVariates:
     def _gradient(self, slots: Slots, point: State, batch: Any) -> State:
         """The batch's gradient at `point`, for the parameters that the loss depends on."""
         leaves = {name: value.detach().requires_grad_() for name, value in point.items()}
-        # The copies take the updates of running statistics, which belong to the real pass.
-        buffers = {name: slots.get(name).clone() for name in slots.buffer_names}
-        with torch.enable_grad(), slots.holding(leaves | buffers):
+        with torch.enable_grad(), slots.holding(leaves | _copied_buffers(slots)):
             value = self.loss(self.model, batch)
             require_scalar_loss(value)
             gradients = torch.autograd.grad(value, list(leaves.values()), allow_unused=True)
@@ -175,6 +189,11 @@ class ControlVariates:
         if not found:
             raise ValueError("loss(model, batch) does not depend on the model that it is given")
         return found
+
+
+def _copied_buffers(slots: Slots) -> State:
+    """Copies that take the updates of running statistics, which belong to the real pass."""
+    return {name: slots.get(name).clone() for name in slots.buffer_names}
 
 
 def _require_finite(gradients: State) -> None:

@@ -4,7 +4,7 @@ import math
 import pytest
 import torch
 from torch import distributions, nn
-from torch.utils.data import DataLoader, TensorDataset
+from torch.utils.data import TensorDataset
 
 import torch_lenkf as tl
 from tests.auto import problems
@@ -192,7 +192,7 @@ def test_progress_and_a_good_verdict_go_to_standard_error(capsys):
         ({"loss": lambda m, batch: (m(batch[0]) - batch[1]).square().sum()}, ValueError, "mean"),
         ({"data": (torch.ones(3, 2), torch.ones(4, 1))}, ValueError, "equally many"),
         ({"data": (torch.ones(3, 2), torch.full((3, 1), math.nan))}, ValueError, "NaN"),
-        ({"data": DataLoader(TensorDataset(torch.ones(3, 2)))}, TypeError, "dataset"),
+        ({"data": (torch.ones(3, 2).numpy(),)}, TypeError, "as_tensor"),
     ],
 )
 def test_bad_input_is_named(options, error, message):

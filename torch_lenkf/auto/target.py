@@ -3,21 +3,23 @@
 import copy
 import math
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import torch
 from torch import Tensor, nn
-from torch.utils._pytree import tree_leaves
 
 from torch_lenkf.auto.joint_prior import JointPrior, priors_by_name
 from torch_lenkf.auto.layout import Layout
 from torch_lenkf.auto.linear import put_weights_first
 from torch_lenkf.auto.supports import Supports
-from torch_lenkf.ensemble.copies import copy_of
+from torch_lenkf.ensemble.copies import copy_of, frozen_names
 from torch_lenkf.ensemble.inspection import suits_vmap
 from torch_lenkf.ensemble.slots import Slots, State
 from torch_lenkf.ensemble.starts import values_of
 from torch_lenkf.rows import Data, Loss, Rows, require_model_and_loss, require_scalar_loss
+from torch_lenkf.rows.columns import columns_of
+from torch_lenkf.rows.labels import find_labels
 
 Potential = Callable[[Tensor], tuple[Tensor, Tensor]]
 
@@ -25,6 +27,9 @@ Potential = Callable[[Tensor], tuple[Tensor, Tensor]]
 _ROWS_TIMES_PARAMETERS = 2**23
 _ROWS_TIMES_POINTS = 2**17
 _POINTS_TIMES_PARAMETERS = 2**22
+_TRIAL_ROWS = 32
+# More frozen weights than this are not copied for the sake of a higher precision.
+_COPIED_FROZEN_WEIGHTS = 2**20
 # How `torch.distributions` and matrix factorisations refuse a parameter value.
 _OUTSIDE_SUPPORT = (ValueError, torch.linalg.LinAlgError)
 
@@ -32,18 +37,23 @@ _OUTSIDE_SUPPORT = (ValueError, torch.linalg.LinAlgError)
 class Target:
     """The potential `U = N * loss - log prior` and its gradient, at many points at once.
 
-    It works on a private copy of the model in evaluation mode, so that `U` is not random.
+    It works on a private copy of the model in evaluation mode, so that `U` is not random. The
+    copy shares the model's frozen weights.
 
     Attributes:
         layout: Where each parameter lies in a point.
         supports: Turns the free coordinates of a point into those of bounded parameters.
         start: The model's own parameters, as a point.
         size: The number of rows, N.
+        loss: The user's loss as a mean over rows, also if theirs is a mean over labels.
+        chunk_size: The most rows in one call of the loss. It is at most `batch_size`.
         dtype: The precision in which the loss is computed. Points may have another.
         vectorized: Whether the loss runs under `vmap`, or needs a call for each point.
     """
 
-    def __init__(self, model: nn.Module, loss: Loss, data: Data, prior: Any) -> None:
+    def __init__(
+        self, model: nn.Module, loss: Loss, data: Data, prior: Any, batch_size: int | None = None
+    ) -> None:
         require_model_and_loss(model, loss)
         self._original = model
         self.layout = Layout(model)
@@ -55,21 +65,26 @@ class Target:
         self.loss = loss
         self.rows = Rows(data, self.start.device)
         self.size = len(self.rows)
-        self.chunk_size = min(max(_ROWS_TIMES_PARAMETERS // len(self.start), 128), 4096)
-        self._adopt(torch.promote_types(self.start.dtype, torch.float32))
+        self._weights = sum(parameter.numel() for parameter in model.parameters())
+        self.chunk_size = self._choose_chunk_size(batch_size)
+        self._first_row = 0
+        self._copy_model(torch.promote_types(self.start.dtype, torch.float32))
+        self._weigh_labels()
+        self._prepare_loss()
 
         bounds.update({name: (0.0, None) for name in self.layout.shapes if self._is_scale(name)})
         values, self.supports = self.supports.constrain(self.start), Supports(self.layout, bounds)
         self.start = self.supports.release(values)
 
     def in_precision(self, dtype: torch.dtype) -> "Target":
-        """The same target computed in `dtype`, or this one if the loss cannot run so."""
-        if dtype == self.dtype:
+        """The same target computed in `dtype`, or this one if that fails or takes much memory."""
+        if dtype == self.dtype or self._weights - len(self.start) > _COPIED_FROZEN_WEIGHTS:
             return self
         other = copy.copy(self)
         other.rows = copy.copy(self.rows)
         try:
-            other._adopt(dtype)
+            other._copy_model(dtype)
+            other._prepare_loss()
         except (RuntimeError, TypeError):
             return self
         return other
@@ -133,7 +148,9 @@ class Target:
     @torch.no_grad()
     def require_mean_loss(self) -> None:
         """Refuse a summed loss, whose posterior would be far too narrow."""
-        index = torch.arange(min(self.size, 32))
+        index = self._trial_rows()[: self.chunk_size // 2]
+        if len(index) == 0:
+            return  # Of single rows, the sum is the mean.
         once, twice = (self.loss(self._model, self.rows.take(index.repeat(n))) for n in (1, 2))
         if (twice - once).abs() > 0.6 * once.abs() + 1e-3:
             raise ValueError(
@@ -146,7 +163,7 @@ class Target:
         values = self.layout.unflatten(self.start)[name]
         if name in self.supports or not 0 < values.numel() <= 8 or not (values > 0).all():
             return False
-        index = torch.arange(min(self.size, 32))
+        index = self._trial_rows()
         for element in range(values.numel()):
             points = self.start.to(self.dtype).repeat(4, 1)
             trials = self.layout.unflatten(points)[name].view(4, -1)[:, element]
@@ -155,17 +172,33 @@ class Target:
                 return False
         return True
 
-    def _adopt(self, dtype: torch.dtype) -> None:
+    def _choose_chunk_size(self, batch_size: int | None) -> int:
+        least = min(self.rows.loader_batch_size or 128, 128)
+        size = min(max(_ROWS_TIMES_PARAMETERS // self._weights, least), 4096)
+        return min(size, batch_size or size)
+
+    def _copy_model(self, dtype: torch.dtype) -> None:
         self.dtype = self.rows.dtype = dtype
         state = values_of(self._original) | self.as_stored(self.start)
+        frozen = set(frozen_names(self._original))
         values = {
-            name: value.to(dtype if value.is_floating_point() else value.dtype, copy=True)
+            name: value.to(
+                None, dtype if value.is_floating_point() else None, copy=name not in frozen
+            )
             for name, value in state.items()
         }
         self._model = copy_of(self._original, values).eval()
         self._slots = Slots(self._model)
+
+    def _weigh_labels(self) -> None:
+        with torch.no_grad():
+            require_scalar_loss(self.loss(self._model, self._first_rows()))
+        labels = find_labels(partial(self.loss, self._model), self.rows, self.chunk_size)
+        if labels is not None:
+            self.loss, self._first_row = labels.by_rows(self.loss), labels.row
+
+    def _prepare_loss(self) -> None:
         value = self.trial_loss()
-        require_scalar_loss(value)
         trained = [self._slots.get(name) for name in self.layout.shapes]
         used = value.requires_grad and torch.autograd.grad(value, trained, allow_unused=True)
         if not used or all(gradient is None for gradient in used):
@@ -173,7 +206,9 @@ class Target:
                 "loss(model, batch) does not depend on the model that it is given: "
                 "use its first argument, and do not detach the result"
             )
-        pair = {name: torch.stack([values[name]] * 2) for name in self.layout.shapes}
+        pair = {
+            name: torch.stack([self._slots.get(name).detach()] * 2) for name in self.layout.shapes
+        }
         self.vectorized = suits_vmap(self._model) and self._prepare_vmap(pair)
 
     def _prepare_vmap(self, state: State) -> bool:
@@ -185,7 +220,12 @@ class Target:
         return False
 
     def _first_rows(self) -> Any:
-        return self.rows.take(slice(0, 32))
+        return self.rows.take(self._trial_rows())
+
+    def _trial_rows(self) -> Tensor:
+        """A few rows for one call of the loss, of which the first has a label."""
+        count = min(self.size, _TRIAL_ROWS, self.chunk_size)
+        return (self._first_row + torch.arange(count)) % self.size
 
     def _group_size(self, rows: int) -> int:
         return max(1, min(_ROWS_TIMES_POINTS // rows, _POINTS_TIMES_PARAMETERS // len(self.start)))
@@ -243,11 +283,9 @@ class Target:
             return self.start.new_full((), math.nan, dtype=self.dtype)
 
     def _loss(self, state: State, batch: Any) -> Tensor:
-        with self._slots.holding(state):
+        with self._slots.running(state):
             return self.loss(self._model, batch).reshape(())
 
 
 def _holds_nan(batch: Any) -> bool:
-    return any(
-        isinstance(leaf, Tensor) and not leaf.isfinite().all() for leaf in tree_leaves(batch)
-    )
+    return any(isinstance(leaf, Tensor) and not leaf.isfinite().all() for leaf in columns_of(batch))

@@ -61,6 +61,15 @@ def _redirect_closure(function: FunctionType, memo: dict[int, Any]) -> FunctionT
     return redirected
 
 
+def frozen_names(module: nn.Module) -> list[str]:
+    """The parameters that neither a sampler nor a forward pass changes, which copies may share."""
+    # An embedding with `max_norm` rescales the rows that it looks up, in place.
+    layers = (layer for layer in module.modules() if getattr(layer, "max_norm", None) is not None)
+    written = {id(each) for layer in layers for each in layer.parameters(recurse=False)}
+    parameters = module.named_parameters()
+    return [name for name, each in parameters if not each.requires_grad and id(each) not in written]
+
+
 def allow_weight_packing(module: nn.Module, allowed: bool) -> None:
     """Let recurrent layers repack their weights for cuDNN, or stop them.
 

@@ -116,7 +116,7 @@ class _Call:
         # another's writes, nor the loop those of a vmap that failed half way.
         args, kwargs = _join([tensor.clone() for tensor in tensors], self._inputs)
         buffers = {name: state[name].clone() for name in self.slots.buffer_names}
-        with self.slots.holding(state | buffers):
+        with self.slots.running(state | buffers):
             outputs, frame = _split(self.function(*args, **kwargs))
             buffers = {name: self.slots.get(name) for name in buffers}
         _require_stackable(frame)

@@ -1,11 +1,15 @@
 """The places where a module keeps its parameters and buffers, and how to refill them."""
 
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 
 from torch import Tensor, nn
 
+from torch_lenkf.ensemble.recomputation import also_when_recomputed
+
 State = dict[str, Tensor]
+
+_TABLES = (nn.Embedding, nn.EmbeddingBag)
 
 
 class Slots:
@@ -19,6 +23,8 @@ class Slots:
         self._places: dict[str, list[tuple[nn.Module, str, str]]] = {}
         self.parameter_names = self._find(module, "_parameters")
         self.buffer_names = self._find(module, "_buffers")
+        tables = (layer for layer in module.modules() if isinstance(layer, _TABLES))
+        self._sparse_tables = [table for table in tables if table.sparse]
 
     def _find(self, module: nn.Module, table: str) -> list[str]:
         first_names: dict[int, str] = {}
@@ -53,6 +59,23 @@ class Slots:
             yield
         finally:
             self.write(before)
+
+    def running(self, state: Mapping[str, Tensor]) -> AbstractContextManager[None]:
+        """Hold one chain's `state` for a forward pass whose backward pass comes after the block."""
+        return also_when_recomputed(lambda: self._holding_densely(state))
+
+    @contextmanager
+    def _holding_densely(self, state: Mapping[str, Tensor]) -> Iterator[None]:
+        # A sparse gradient cannot flow back into a stack of chains.
+        tables = [table for table in self._sparse_tables if table.sparse]
+        for table in tables:
+            table.sparse = False
+        try:
+            with self.holding(state):
+                yield
+        finally:
+            for table in tables:
+                table.sparse = True
 
     def refill(self, values: Mapping[str, Tensor]) -> None:
         """Replace tensors for good; parameters stay parameters, and frozen ones stay frozen."""

@@ -1,0 +1,142 @@
+"""Losses that are a mean over the labels other than -100, and so no mean over rows.
+
+Torch's `cross_entropy` and the models of transformers divide by the number of labels that count.
+The likelihood is the sum over those labels, so a batch weighs as much as it has of them.
+"""
+
+import warnings
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from itertools import count
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from torch_lenkf.errors import SamplerWarning
+from torch_lenkf.rows.columns import columns_of, map_columns
+from torch_lenkf.rows.losses import Loss
+from torch_lenkf.rows.rows import Rows
+
+IGNORED = -100
+
+
+@dataclass(frozen=True)
+class Labels:
+    """Where a batch has the labels that its loss averages over.
+
+    Attributes:
+        column: Their place among the batch's columns.
+        shifted: Whether each row's first label does not count, as in next-token prediction.
+        row: A row of the data with a label that counts.
+    """
+
+    column: int
+    shifted: bool
+    row: int
+
+    def count(self, batch: Any) -> int:
+        """The number of labels that count."""
+        labels = columns_of(batch)[self.column]
+        return int(((labels[:, 1:] if self.shifted else labels) != IGNORED).sum())
+
+    def by_rows(self, loss: Loss) -> Loss:
+        """The loss as a mean over rows, of each row's summed negative log-likelihood."""
+
+        def row_mean(model: nn.Module, batch: Any) -> Tensor:
+            if counted := self.count(batch):
+                return loss(model, batch) * (counted / len(columns_of(batch)[self.column]))
+            # A mean over no labels is NaN. Their sum is a zero that can be differentiated.
+            return 0 * next(each for each in model.parameters() if each.requires_grad).sum()
+
+        return row_mean
+
+
+def find_labels(loss: Callable[[Any], Tensor], rows: Rows, chunk_size: int) -> Labels | None:
+    """The labels that `loss(batch)` averages over, found by trial; None if it averages rows."""
+    trials = (_try_column(loss, rows, column) for column in _candidates(rows, chunk_size))
+    found = [labels for labels in trials if labels is not None]
+    if len(found) > 1:
+        _warn("averages over several columns of labels")
+    return found[0] if len(found) == 1 else None
+
+
+def _candidates(rows: Rows, chunk_size: int) -> list[int]:
+    """The integer columns that hold -100, or go by the name under which transformers allows it."""
+    first = rows.take(slice(0, 1))
+    named = first.get("labels") if isinstance(first, Mapping) else None
+    columns = dict(enumerate(columns_of(first)))
+    waiting = {place for place, column in columns.items() if _is_integer(column)}
+    found = {place for place in waiting if columns[place] is named and columns[place].ndim > 1}
+    chunks = rows.chunks(chunk_size)
+    while waiting - found and (chunk := next(chunks, None)):
+        for place, column in enumerate(columns_of(chunk[0])):
+            if place in waiting and _is_integer(column) and (column == IGNORED).any():
+                found.add(place)
+    return sorted(found)
+
+
+def _is_integer(column: Any) -> bool:
+    return isinstance(column, Tensor) and column.dtype in (torch.int64, torch.int32)
+
+
+@torch.no_grad()
+def _try_column(loss: Callable[[Any], Tensor], rows: Rows, column: int) -> Labels | None:
+    """A mean over labels does not change when a row is added whose labels are all ignored."""
+    row = _labelled_row(rows, column)
+    if row is None:
+        return None
+    twice = rows.take(torch.tensor([row, row], device="cpu"))
+    labels = columns_of(twice)[column]
+    if labels.shape[:1] != (2,):
+        _warn("gets labels without a leading axis of rows")
+        return None
+
+    def keeping(part: Any, values: Tensor = labels) -> Tensor:
+        kept = torch.full_like(labels, IGNORED)
+        kept[part] = values[part]
+        return loss(_with_column(twice, column, kept)).double()
+
+    try:
+        both, one, none = keeping(slice(None)), keeping(0), keeping(slice(0, 0))
+    except (RuntimeError, IndexError, ValueError):
+        return None  # The loss takes no -100 here, so it ignores none.
+    if _agree(none, both) or not _agree(one, both, keeping(1)):
+        return None
+    if labels.ndim != 2 or labels.shape[1] < 2:
+        return Labels(column, False, row)
+    only_first = keeping((slice(None), 0), labels.max().expand_as(labels))
+    return Labels(column, _agree(only_first, none), row)
+
+
+def _agree(found: Tensor, expected: Tensor, other: Tensor | None = None) -> bool:
+    """Whether `expected` is `found`, or lies between it and `other`, but for rounding."""
+    if other is not None and (found - expected) * (other - expected) < 0:
+        return True  # A collator that masks at random makes two copies of a row differ.
+    return bool(torch.isclose(found, expected, rtol=1e-2, atol=0, equal_nan=True).all())
+
+
+def _labelled_row(rows: Rows, column: int) -> int | None:
+    """The first row with a label that counts even if the loss shifts them, or else with any."""
+    fallback = None
+    for row in range(len(rows)):
+        counted = (columns_of(rows.take(slice(row, row + 1)))[column] != IGNORED).flatten()
+        if counted[min(1, len(counted) - 1) :].any():
+            return row
+        if fallback is None and counted.any():
+            fallback = row
+    return fallback
+
+
+def _with_column(batch: Any, column: int, values: Tensor) -> Any:
+    places = count()
+    return map_columns(lambda each: values if next(places) == column else each, batch)
+
+
+def _warn(fault: str) -> None:
+    warnings.warn(
+        f"The data holds labels of -100 and the loss {fault}, so each row gets the same weight "
+        "however many labels it has. Sum the loss over labels, and divide by the number of rows.",
+        SamplerWarning,
+        stacklevel=2,
+    )
