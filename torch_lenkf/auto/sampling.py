@@ -54,7 +54,8 @@ def sample(
     Args:
         model: An ordinary module. A copy of it runs, in evaluation mode; yours is not changed.
         loss: `loss(model, batch)`, the mean negative log-likelihood of a batch.
-        data: A `Dataset`, or a tuple of tensors with a row for each observation.
+        data: A tuple or dict of tensors with a row for each observation, a list or stream of
+            rows, a `Dataset` or a `DataLoader`.
         prior: One prior for all parameters, or a dictionary from the names of parameters or
             submodules to priors. Parameters without one get a flat prior.
         seed: Makes the run repeat. None draws a seed from torch's global generator.
@@ -63,7 +64,7 @@ def sample(
         warmup: The number of steps that adapt. By default it is chosen.
         ess: The effective sample size to sample towards, if `draws` is not given. By default
             4,000; a network or a large model gets 100 draws a chain.
-        batch_size: The rows of a step. By default it is chosen.
+        batch_size: The rows of a step, and the most in any forward pass. By default it is chosen.
         tolerance: The relative error in a variance that step size and minibatches may cause.
         identified: False judges mixing on predictions and gives each chain a preconditioner of
             its own, as a network needs. By default it is False if the model has a hidden layer.
@@ -89,7 +90,7 @@ def sample(
     require_fraction("tolerance", tolerance)
     require_choice("identified", identified, (None, True, False))
     noise = NoiseStream(seed)
-    target = Target(model, loss, data, prior)
+    target = Target(model, loss, data, prior, batch_size)
     posterior = Posterior(model, path)
 
     judge, interrupted = None, False

@@ -9,7 +9,7 @@ from torch import Tensor, nn
 from torch.distributions import Distribution
 from torch.optim.optimizer import Optimizer, ParamsT
 
-from torch_lenkf.chains import count_chains
+from torch_lenkf.chains import count_chains, register_sampler
 from torch_lenkf.errors import require_count, require_non_negative, require_positive
 from torch_lenkf.kernels.noise import NoiseStream
 from torch_lenkf.priors import Prior, as_prior
@@ -80,6 +80,7 @@ class Sampler(Optimizer):
         self._restart_model: nn.Module | None = None
         common = {"lr": lr, "num_data": num_data, "prior": prior, "temperature": temperature}
         super().__init__(params, {**common, **options})
+        register_sampler(self)
 
     @property
     def num_data(self) -> int:
