@@ -5,7 +5,7 @@ from hypothesis import strategies as st
 from torch.testing import assert_close
 
 from tests.filters.linear_gaussian import DATA, OPERATOR, linear_model
-from torch_lenkf.filters import EnKF, LEnKF, Nonlinear, Wendland
+from torch_lenkf.filters import EnKF, Nonlinear, Wendland
 from torch_lenkf.filters.operators import as_operator
 
 SIZE = 5
@@ -53,10 +53,14 @@ def test_jacobian_is_the_derivative_at_its_state():
     assert_close(jacobian.adjoint(identity[:2, :2]), expected)
 
 
-def test_operator_outside_autograd_suits_only_the_untapered_enkf():
-    model = linear_model(operator=lambda x: x.detach() @ OPERATOR.T)
-    expected = EnKF(linear_model(), 9, seed=0).run(DATA)
-    assert_close(EnKF(model, 9, seed=0).run(DATA).mean, expected.mean)
-    for refusing in (LEnKF(model, 9), EnKF(model, 9, taper=Wendland(2))):
-        with pytest.raises(ValueError, match="stage 1: this filter differentiates the operator"):
-            refusing.step(DATA[0])
+@pytest.mark.parametrize("taper", [None, Wendland(2)])
+def test_enkf_takes_an_operator_outside_autograd(taper):
+    model = linear_model(operator=lambda x: torch.from_numpy(x.numpy() @ OPERATOR.numpy().T))
+    expected = EnKF(linear_model(), 9, taper=taper, seed=0).run(DATA)
+    assert_close(EnKF(model, 9, taper=taper, seed=0).run(DATA).mean, expected.mean)
+
+
+@pytest.mark.parametrize("function", [torch.detach, lambda x: torch.from_numpy(x.numpy())])
+def test_differentiating_an_operator_outside_autograd_names_it(function):
+    with pytest.raises(ValueError, match="this filter differentiates the operator"):
+        Nonlinear(function).with_pullback(torch.zeros(1, 3))

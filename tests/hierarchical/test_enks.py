@@ -66,7 +66,8 @@ def test_tapers_bring_a_small_ensemble_near_the_exact_smoother():
     exact = rts_smoother(model, data)[1:].mean
     tapers = {"taper": Wendland(6, period=60), "time_taper": Wendland(6)}
     tapered = EnKS(model, 25, seed=0, **tapers).run(data).rmse(exact).mean()
-    assert tapered < 0.4 * EnKS(model, 25, seed=0).run(data).rmse(exact).mean()
+    undamped = EnKS(model, 25, time_taper=Wendland(1e4), seed=0)
+    assert tapered < 0.4 * undamped.run(data).rmse(exact).mean()
     assert tapered < EnKF(model, 25, taper=tapers["taper"], seed=0).run(data).rmse(exact).mean()
 
 

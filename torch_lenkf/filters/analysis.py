@@ -8,16 +8,20 @@ the innovation covariance is ``S = I + H P H^T``.
 # Subclasses inherit the docstrings of the base class.
 # ruff: noqa: D102
 
+import math
 from abc import ABC, abstractmethod
+from functools import cached_property
 
 import torch
 from torch import Tensor
 
+from torch_lenkf.filters._linear_algebra.rounding import resolved_factor, squares_safely
+from torch_lenkf.filters._linear_algebra.spectrum import Spectrum
 from torch_lenkf.filters.covariances import Covariance, Dense
 from torch_lenkf.filters.forecast import ForecastCovariance, deviations
 from torch_lenkf.filters.operators import Linear
 from torch_lenkf.filters.polynomial import RowMap, apply_shifted
-from torch_lenkf.kernels.kalman import analysis_weights, plus_identity, solve_innovation
+from torch_lenkf.kernels.kalman import analysis_weights, plus_identity
 from torch_lenkf.kernels.noise import NoiseStream
 
 # With this few observations, H P is no larger than a typical ensemble.
@@ -52,24 +56,56 @@ class ObservationSpaceGain(Gain):
         cross: ``H P``, ``[..., n, p]``. A smoother may give the covariance with any state.
         observed: ``H P H^T``, ``[..., n, n]``.
         noise: ``R``.
+        magnitude: of the terms that ``H P H^T`` sums on its diagonal, ``[..., 1, n]``.
     """
 
-    def __init__(self, cross: Tensor, observed: Tensor, noise: Covariance) -> None:
+    def __init__(
+        self, cross: Tensor, observed: Tensor, noise: Covariance, magnitude: Tensor | None = None
+    ) -> None:
         self.cross = cross
         self.noise = noise
         self.covariance = plus_identity(noise.whiten(noise.whiten(observed).mT))
+        self._magnitude = magnitude
+
+    @cached_property
+    def factor(self) -> Tensor:
+        """The Cholesky factor of ``S``."""
+        if self._magnitude is None:
+            return resolved_factor(self.covariance)
+        variance = self.noise.diagonal(self.covariance.shape[-1])
+        return resolved_factor(self.covariance, self._magnitude.squeeze(-2) / variance)
 
     def __call__(self, innovation: Tensor) -> Tensor:
-        return self._to_state(solve_innovation(self.covariance, self.noise.whiten(innovation)))
+        whitened = self.noise.whiten(innovation)
+        return self._to_state(torch.cholesky_solve(whitened.mT, self.factor).mT)
 
     def square_root(self, innovation: Tensor, observed_deviations: Tensor) -> Tensor:
-        whitened = map(self.noise.whiten, (innovation, observed_deviations))
-        return self._to_state(_solve_square_root(self.covariance, *whitened))
+        innovation, rows = map(self.noise.whiten, (innovation, observed_deviations))
+        if self._decomposes_safely():
+            return self._to_state(_solve_square_root(self.covariance, innovation, rows))
+        # The small eigenvalues would be lost. The Cholesky factor is another root of S, which
+        # gives the same covariance (Andrews, 1968), and is blind to the scale of each row.
+        solve, upper = torch.linalg.solve_triangular, self.factor.mT
+        moved = solve(upper, innovation, upper=True, left=False)
+        moved = moved - solve(plus_identity(upper), rows, upper=True, left=False)
+        return self._to_state(solve(self.factor, moved, upper=False, left=False))
 
     def log_likelihood(self, innovation: Tensor) -> Tensor:
         """Return the log density of ``N(0, H P H^T + R)`` at each row, ``[..., rows]``."""
-        log_det = self.noise.log_det(innovation.shape[-1]).unsqueeze(-1)
-        return Dense(self.covariance).log_prob(self.noise.whiten(innovation)) - log_det / 2
+        size = innovation.shape[-1]
+        whitened = torch.linalg.solve_triangular(
+            self.factor.mT, self.noise.whiten(innovation), upper=True, left=False
+        )
+        log_det = 2 * self.factor.diagonal(dim1=-2, dim2=-1).log().sum(-1)
+        constant = log_det + self.noise.log_det(size) + size * math.log(2 * math.pi)
+        return -0.5 * (whitened.square().sum(-1) + constant.unsqueeze(-1))
+
+    def _decomposes_safely(self) -> bool:
+        variances = self.covariance.diagonal(dim1=-2, dim2=-1).unsqueeze(-2)
+        if self._magnitude is not None:
+            noise = self.noise.diagonal(variances.shape[-1]).unsqueeze(-2)
+            variances = variances + self._magnitude / noise
+        return squares_safely(variances.sqrt())
 
     def _to_state(self, solved: Tensor) -> Tensor:
         return self.noise.whiten(solved, transpose=True) @ self.cross
@@ -98,6 +134,24 @@ class EnsembleSpaceGain(Gain):
             self.noise.whiten(rows) @ columns for rows in (innovation, observed_deviations)
         )
         return _solve_square_root(plus_identity(self.observed @ columns), *projected) @ self.spread
+
+
+class SingularValueGain(EnsembleSpaceGain):
+    """Never squares the deviations, for an ensemble that is far wider than the noise."""
+
+    def __call__(self, innovation: Tensor) -> Tensor:
+        spectrum = Spectrum.of(self.observed, self.noise.whiten(innovation))
+        return self._combine(spectrum, spectrum.projected / (1 + spectrum.eigenvalues))
+
+    def square_root(self, innovation: Tensor, observed_deviations: Tensor) -> Tensor:
+        rows = self.noise.whiten(torch.cat([innovation, observed_deviations], -2))
+        spectrum = Spectrum.of(self.observed, rows)
+        total = 1 + spectrum.eigenvalues
+        mean, members = spectrum.projected.tensor_split([1], -2)
+        return self._combine(spectrum, mean / total - members / (total + total.sqrt()))
+
+    def _combine(self, spectrum: Spectrum, coordinates: Tensor) -> Tensor:
+        return coordinates @ (spectrum.vectors.mT @ self.spread)
 
 
 class IterativeGain(Gain):
@@ -133,9 +187,12 @@ def ensemble_gain(members: Tensor, predicted: Tensor, noise: Covariance) -> Gain
     """
     spread = deviations(members)
     observed = spread if predicted is members else deviations(predicted)
+    in_ensemble_space = EnsembleSpaceGain(spread, observed, noise)
+    if not squares_safely(in_ensemble_space.observed):
+        return SingularValueGain(spread, observed, noise)
     if observed.shape[-1] < observed.shape[-2]:
         return ObservationSpaceGain(observed.mT @ spread, observed.mT @ observed, noise)
-    return EnsembleSpaceGain(spread, observed, noise)
+    return in_ensemble_space
 
 
 def kalman_gain(covariance: ForecastCovariance, operator: Linear, noise: Covariance) -> Gain:
@@ -148,7 +205,14 @@ def kalman_gain(covariance: ForecastCovariance, operator: Linear, noise: Covaria
         cross = covariance.multiply(operator.adjoint(identity))
     else:
         return IterativeGain(covariance, operator, noise)
-    return ObservationSpaceGain(cross, operator(cross), noise)
+    return ObservationSpaceGain(cross, operator(cross), noise, magnitude_of(covariance, operator))
+
+
+def magnitude_of(covariance: ForecastCovariance, operator: Linear) -> Tensor | None:
+    """Return the size of the terms that the diagonal of ``H P H^T`` sums, where it is known."""
+    if covariance.size is None:
+        return None
+    return operator.magnitude(covariance.diagonal(covariance.size).unsqueeze(-2))
 
 
 def stochastic_update(
@@ -166,6 +230,15 @@ def square_root_update(gain: Gain, members: Tensor, predicted: Tensor, values: T
     """Move the mean by the gain, and shrink the deviations to the analysis covariance."""
     centre = predicted.mean(-2, keepdim=True)
     return members + gain.square_root(values - centre, predicted - centre)
+
+
+def transform_update(spectrum: Spectrum, members: Tensor, precision: Tensor | float) -> Tensor:
+    """Do the square-root update of members whose forecast is inflated by ``precision ** -0.5``."""
+    mean = members.mean(-2, keepdim=True)
+    offsets = members - mean
+    shift = spectrum.weights(precision) @ offsets
+    mean = mean.add(shift, alpha=1 / math.sqrt(members.shape[-2] - 1))
+    return mean + spectrum.power(-0.5, offsets, precision)
 
 
 def _solve_square_root(covariance: Tensor, innovation: Tensor, rows: Tensor) -> Tensor:

@@ -1,25 +1,25 @@
 """What all filters share: stepping, running a series, forecasting, saving and resuming."""
 
 import copy
-import os
 from abc import ABC, abstractmethod
-from collections.abc import Iterable, Sized
+from collections.abc import Iterable
 from typing import Any, ClassVar
 
 import torch
-from torch import Tensor
 
 from torch_lenkf.errors import DivergenceError, require_count
+from torch_lenkf.filters._start import Members, read_members
 from torch_lenkf.filters.estimate import Estimate
 from torch_lenkf.filters.health import Watch, at_stage
+from torch_lenkf.filters.inputs import by_stage, rows_of
 from torch_lenkf.filters.model import StateSpaceModel
 from torch_lenkf.filters.observation import Observation, all_finite
-from torch_lenkf.filters.storage import FORMAT_VERSION, check_header, load_state, save_state
+from torch_lenkf.filters.storage import Resumable
 from torch_lenkf.filters.tapers import Taper
 from torch_lenkf.kernels.noise import NoiseStream
 
 
-class Filter(ABC):
+class Filter(Resumable, ABC):
     """The base of all filters.
 
     A subclass lists in ``stored`` the tensor attributes that make up its state, and replaces them,
@@ -29,8 +29,6 @@ class Filter(ABC):
         model: the state-space model.
         stage: how many stages have been taken. The next data belong to ``stage + 1``.
     """
-
-    stored: ClassVar[tuple[str, ...]]
 
     def __init__(self, model: StateSpaceModel, seed: int | None) -> None:
         if not isinstance(model, StateSpaceModel):
@@ -83,15 +81,10 @@ class Filter(ABC):
             keep_draws: keep each stage's draws, and not only their mean and variance.
             changes: parts of the model that vary, each as a sequence with one item a stage.
         """
-        if hasattr(series, "to_numpy"):  # Iterating over a data frame gives its column names.
-            series = series.to_numpy()
-        _check_changes(changes, len(series) if isinstance(series, Sized) else None)
         estimates = []
-        for row, observed in enumerate(series):
-            estimate = self.step(observed, **_changes_at(changes, row))
+        for observed, changed in rows_of(series, changes):
+            estimate = self.step(observed, **changed)
             estimates.append(estimate if keep_draws else Estimate(estimate.mean, estimate.variance))
-        if not estimates:
-            raise ValueError("the series is empty")
         return Estimate.stack(estimates)
 
     @torch.no_grad()
@@ -104,12 +97,10 @@ class Filter(ABC):
             changes: as for `run`.
         """
         require_count("stages", stages)
-        _check_changes(changes, stages)
         ahead = copy.copy(self)
         ahead.noise = copy.deepcopy(self.noise)
         estimates = []
-        for row in range(stages):
-            changed = _changes_at(changes, row)
+        for _, changed in zip(range(stages), by_stage(changes, stages), strict=False):
             estimate = ahead.step(None, **changed)
             if data:
                 with at_stage(ahead.stage):
@@ -117,44 +108,8 @@ class Filter(ABC):
             estimates.append(estimate)
         return Estimate.stack(estimates)
 
-    def state_dict(self) -> dict[str, Any]:
-        """Return all that a filter built with the same arguments needs to go on from here."""
-        return {
-            "version": FORMAT_VERSION,
-            "filter": type(self).__name__,
-            "stage": self.stage,
-            "noise": self.noise.state_dict(),
-            **{name: getattr(self, name).clone() for name in self.stored},
-        }
-
-    def load_state_dict(self, state: dict[str, Any]) -> None:
-        """Go on from a saved state. If it does not fit, nothing changes."""
-        check_header(state, type(self).__name__)
-        missing = [name for name in self.stored if name not in state]
-        if missing:
-            raise ValueError(f"this filter state lacks {', '.join(missing)}")
-        tensors = {name: self._fitting(name, state[name]) for name in self.stored}
-        self.noise.load_state_dict(state["noise"])
-        vars(self).update(tensors, stage=state["stage"])
-
-    def save(self, path: str | os.PathLike) -> None:
-        """Write `state_dict` to one safetensors file."""
-        save_state(self.state_dict(), path)
-
-    def load(self, path: str | os.PathLike) -> None:
-        """Go on from a file that `save` wrote."""
-        self.load_state_dict(load_state(path))
-
-    def _fitting(self, name: str, saved: Any) -> Tensor:
-        own = getattr(self, name)
-        if not isinstance(saved, Tensor) or saved.isnan().any():
-            raise ValueError(f"this filter state is damaged: {name!r} is not a tensor of numbers")
-        if saved.shape != own.shape or saved.dtype != own.dtype:
-            raise ValueError(
-                f"{name!r} was saved as {list(saved.shape)} in {saved.dtype}, and this filter has "
-                f"{list(own.shape)} in {own.dtype}: build it with the arguments of the saved one"
-            )
-        return saved.to(own.device, copy=True)
+    def _was_widened(self) -> bool:
+        return self.model._widened
 
     def _checked(self, estimate: Estimate) -> Estimate:
         if not all_finite(estimate.variance + estimate.mean):
@@ -176,14 +131,14 @@ class EnsembleFilter(Filter):
     stored: ClassVar[tuple[str, ...]] = ("members",)
 
     def __init__(
-        self, model: StateSpaceModel, members: int, taper: Taper | None, seed: int | None
+        self, model: StateSpaceModel, members: Members, taper: Taper | None, seed: int | None
     ) -> None:
         super().__init__(model, seed)
-        require_count("members", members, minimum=2)
+        start = read_members(members, model.initial_mean)
         if taper is not None and not isinstance(taper, Taper):
             raise TypeError(f"taper must be a Wendland or a GaspariCohn, got {taper!r}")
         self.taper = taper
-        self.members = model.initial_members(members, self.noise).detach()
+        self.members = model.initial_members(start, self.noise).detach()
 
     @property
     def estimate(self) -> Estimate:
@@ -194,16 +149,3 @@ class EnsembleFilter(Filter):
         states = self.estimate.draws
         assert states is not None
         return Estimate.from_draws(model.sample_data(states, self.noise).to(states))
-
-
-def _check_changes(changes: dict[str, Any], stages: int | None) -> None:
-    for name, values in changes.items():
-        if not isinstance(values, Sized) or stages not in (None, len(values)):
-            raise ValueError(
-                f"{name} must be a sequence with one item for each of the stages; to change it "
-                "for all of them use model.replace()"
-            )
-
-
-def _changes_at(changes: dict[str, Any], row: int) -> dict[str, Any]:
-    return {name: values[row] for name, values in changes.items()}

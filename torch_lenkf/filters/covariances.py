@@ -15,7 +15,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torch_lenkf.filters._linear_algebra.roots import is_semidefinite, semidefinite_root
 from torch_lenkf.filters.inputs import as_floating
+from torch_lenkf.kernels.arrays import is_sparse
 from torch_lenkf.kernels.kalman import cholesky_factor, plus_identity
 from torch_lenkf.kernels.noise import NoiseStream
 
@@ -73,6 +75,20 @@ class Covariance(ABC):
     def sample(self, like: Tensor, noise: NoiseStream) -> Tensor:
         """Return one draw from ``N(0, C)`` for each row of ``like``."""
 
+    @cached_property
+    def least_std(self) -> float:
+        """The smallest standard deviation of any component."""
+        return math.sqrt(max(0.0, self.diagonal(self.size or 1).min().item()))
+
+    def plus(self, extra: "Diagonal") -> "Covariance":
+        """Return the covariance with independent noise added."""
+        size = self.size or extra.size or 1
+        return Dense(self.dense(size) + extra.dense(size))
+
+    def root(self, size: int) -> Tensor:
+        """Return ``L``, ``[..., size, rank]``, with ``L L^T = C``."""
+        return semidefinite_root(self.dense(size))
+
     def solve(self, rows: Tensor) -> Tensor:
         """Return ``C^-1 v`` for each row ``v``."""
         return self.whiten(self.whiten(rows), transpose=True)
@@ -127,6 +143,12 @@ class Diagonal(Covariance):
     def scaled(self, factor: float) -> "Diagonal":
         return Diagonal(factor * self.variance)
 
+    def plus(self, extra: "Diagonal") -> "Diagonal":
+        return Diagonal(self.variance + extra.variance)
+
+    def root(self, size: int) -> Tensor:
+        return self.dense(size).sqrt()
+
     def diagonal(self, size: int) -> Tensor:
         return self.variance.expand(*self.variance.shape[:-1], size)
 
@@ -150,7 +172,7 @@ class Diagonal(Covariance):
 
 
 class Dense(Covariance):
-    """Any positive definite covariance.
+    """Any covariance, which may be singular.
 
     Args:
         matrix: ``[..., size, size]``.
@@ -171,6 +193,10 @@ class Dense(Covariance):
     def definite(self) -> bool:
         return not self._cholesky[1].any()
 
+    @cached_property
+    def _root(self) -> Tensor:
+        return self.factor if self.definite else semidefinite_root(self.matrix)
+
     @property
     def factor(self) -> Tensor:
         """The lower Cholesky factor."""
@@ -180,26 +206,35 @@ class Dense(Covariance):
 
     def validate(self, name: str) -> None:
         matrix = self.matrix.detach()
-        if matrix.ndim < 2 or matrix.shape[-1] != matrix.shape[-2]:
+        if not _is_square(matrix):
             raise ValueError(f"{name} must be a square matrix, got shape {list(matrix.shape)}")
         _require_finite(name, matrix)
         if (matrix - matrix.mT).abs().max() > 1e-4 * matrix.abs().max():
             raise ValueError(f"{name} is not symmetric")
-        if not self.definite:
+        if not self.definite and not is_semidefinite(matrix):
             raise ValueError(
-                f"{name} is not positive definite in {matrix.dtype}: its smallest eigenvalue is "
-                f"{torch.linalg.eigvalsh(matrix).min():.3g}. Add a little to its diagonal, or "
-                "give a singular covariance as LowRank(factor)"
+                f"{name} is not positive definite, nor semidefinite: its smallest eigenvalue is "
+                f"{torch.linalg.eigvalsh(matrix).min():.3g}"
             )
 
     def to(self, like: Tensor) -> "Dense":
-        return self if _matches(self.matrix, like) else Dense(self.matrix.to(like))
+        if _matches(self.matrix, like):
+            return self
+        converted = Dense(self.matrix.to(like))
+        if like.dtype.itemsize < self.matrix.dtype.itemsize and _is_square(self.matrix):
+            # A rounded factor keeps narrow directions that the rounded matrix has lost.
+            factor, failed = self._cholesky
+            converted._cholesky = factor.to(like), failed.to(like.device)
+        return converted
 
     def select(self, index: Tensor) -> "Dense":
-        return Dense(self.matrix[..., index, :][..., index])
+        return Dense(self.matrix[..., index.unsqueeze(-1), index.unsqueeze(-2)])
 
     def scaled(self, factor: float) -> "Dense":
         return Dense(factor * self.matrix)
+
+    def root(self, size: int) -> Tensor:
+        return self._root
 
     def diagonal(self, size: int) -> Tensor:
         return self.matrix.diagonal(dim1=-2, dim2=-1)
@@ -218,7 +253,7 @@ class Dense(Covariance):
         return 2 * self.factor.diagonal(dim1=-2, dim2=-1).log().sum(-1)
 
     def sample(self, like: Tensor, noise: NoiseStream) -> Tensor:
-        return _standard_normal(like, self.matrix.shape[:-2], self.size, noise) @ self.factor.mT
+        return _standard_normal(like, self.matrix.shape[:-2], self.size, noise) @ self._root.mT
 
 
 class LowRank(Covariance):
@@ -267,6 +302,13 @@ class LowRank(Covariance):
     def scaled(self, factor: float) -> "LowRank":
         return LowRank(math.sqrt(factor) * self.factor, factor * self.independent.variance)
 
+    def plus(self, extra: Diagonal) -> "LowRank":
+        return LowRank(self.factor, self.independent.variance + extra.variance)
+
+    def root(self, size: int) -> Tensor:
+        independent = self.independent.root(size).expand(*self.factor.shape[:-1], size)
+        return torch.cat([self.factor, independent], -1)
+
     def diagonal(self, size: int) -> Tensor:
         return self.factor.square().sum(-1) + self.independent.variance
 
@@ -297,12 +339,26 @@ class LowRank(Covariance):
 
 def as_covariance(name: str, value: Any, like: Tensor) -> Covariance:
     """Read a number or a vector as variances and a matrix as dense, and check the result."""
+    if is_sparse(value) and _is_diagonal(value):
+        value = value.diagonal()
     if not isinstance(value, Covariance):
         value = as_floating(value, name)
         value = Diagonal(value) if value.ndim < 2 else Dense(value)
     covariance = value.to(like)
     covariance.validate(name)
     return covariance
+
+
+def _is_square(matrix: Any) -> bool:
+    return matrix.ndim >= 2 and matrix.shape[-1] == matrix.shape[-2]
+
+
+def _is_diagonal(matrix: Any) -> bool:
+    """Whether a sparse matrix of SciPy is square, with entries on its diagonal only."""
+    if isinstance(matrix, Tensor) or not _is_square(matrix):
+        return False
+    entries = matrix.tocoo()
+    return bool((entries.row == entries.col).all())
 
 
 def _standard_normal(like: Tensor, batch: torch.Size, size: int, noise: NoiseStream) -> Tensor:

@@ -1,20 +1,37 @@
 """The ensemble Kalman filter."""
 
+import torch
 from torch import Tensor
 
-from torch_lenkf.errors import require_positive
+from torch_lenkf.filters._linear_algebra.linearisation import Linearisation
+from torch_lenkf.filters._linear_algebra.localisation import Localisation
+from torch_lenkf.filters._spread.inflation import (
+    Inflation,
+    adaptive_precision,
+    inflate,
+    innovation_spectrum,
+    require_inflation,
+)
+from torch_lenkf.filters._spread.rotation import needs_rotation, require_rotate, rotated
+from torch_lenkf.filters._start import Members
 from torch_lenkf.filters.analysis import (
     Gain,
     ensemble_gain,
     kalman_gain,
     square_root_update,
     stochastic_update,
+    transform_update,
 )
 from torch_lenkf.filters.base import EnsembleFilter
 from torch_lenkf.filters.forecast import forecast_covariance
 from torch_lenkf.filters.model import StateSpaceModel
 from torch_lenkf.filters.observation import Observation
+from torch_lenkf.filters.operators import Linear
 from torch_lenkf.filters.tapers import Taper
+
+# The worth of a member to adaptive inflation, by `square_root`. Perturbed data add sampling error,
+# and a deterministic update has less than independent draws (Raanes, Bocquet and Carrassi, 2019).
+_WORTH = {False: 0.5, True: 1.5}
 
 
 class EnKF(EnsembleFilter):
@@ -30,21 +47,23 @@ class EnKF(EnsembleFilter):
     Without a taper, ``P`` is the members' sample covariance, and the system is solved in the
     smaller of observation and ensemble space. With one, ``P`` is the tapered covariance of the
     propagated members plus the exact process noise, as in Katzfuss, Stroud and Wikle (2020), and
-    a nonlinear operator enters the gain by its Jacobian at the mean. Time and memory are linear
-    in the size of the state either way. On a linear-Gaussian model the untapered filter tends to
-    the Kalman filter as the ensemble grows.
+    a nonlinear operator is linearised across the ensemble, with its error counted as noise. Time
+    and memory are linear in the size of the state. On a linear-Gaussian model the untapered filter
+    tends to the Kalman filter as the ensemble grows.
 
     Args:
         model: with Gaussian observations.
-        members: the size of the ensemble.
+        members: the size of the ensemble, or your own ensemble at stage 0, ``[members, p]``.
         square_root: update deterministically.
         inflation: multiplies the propagated members' deviations from their mean, at each stage
-            that has data.
+            that has data. ``"adaptive"`` finds the factor from each stage's innovation, as the
+            finite-size EnKF of Bocquet (2011) does; with a taper, for each component.
+        rotate: after each analysis, mix the members by a random rotation that keeps their mean
+            and covariance. By default the square-root filter does so when outliers have formed.
         taper: a `Wendland` or `GaspariCohn`. Use one if members are fewer than components.
         seed: of the filter's own noise.
 
     Example:
-        >>> import torch
         >>> model = StateSpaceModel(
         ...     None, initial_mean=torch.zeros(4), process_noise=0.1, observation_noise=0.5
         ... )
@@ -56,57 +75,79 @@ class EnKF(EnsembleFilter):
     def __init__(
         self,
         model: StateSpaceModel,
-        members: int = 50,
+        members: Members = 50,
         *,
         square_root: bool = False,
-        inflation: float = 1.0,
+        inflation: Inflation = 1.0,
+        rotate: bool | None = None,
         taper: Taper | None = None,
         seed: int | None = None,
     ) -> None:
         super().__init__(model, members, taper, seed)
-        require_positive("inflation", inflation)
+        require_inflation(inflation)
+        require_rotate(rotate)
         self.square_root = square_root
         self.inflation = inflation
+        self.rotate = rotate
+        self._localisation = None if taper is None else Localisation(taper, model.size)
 
     def _advance(self, model: StateSpaceModel, observation: Observation | None) -> None:
         propagated = model.propagate(self.members)
         if observation is None:
             self.members = model.perturb(propagated, self.noise)
             return
-        if observation.likelihood is not None:
-            raise ValueError(
-                f"the EnKF takes Gaussian observations, not {type(observation.likelihood).__name__}"
-                ": use LEnKF or MCMCEnKF"
-            )
-        propagated = inflate(propagated, self.inflation)
+        observation.require_gaussian("EnKF")
+        if self.inflation != "adaptive":
+            propagated = inflate(propagated, self.inflation)
         members = model.perturb(propagated, self.noise)
         predicted = observation.predict(members)
         self._watch.check_forecast(self.stage, predicted, observation)
-        gain = self._gain(model, observation, propagated, members, predicted)
-        if self.square_root:
-            self.members = square_root_update(gain, members, predicted, observation.values)
+        if self.taper is None:
+            members = self._analyse(observation, members, predicted)
         else:
-            self.members = stochastic_update(
-                gain, members, predicted, observation.values, self.noise
-            )
+            members = self._analyse_tapered(model, observation, propagated, members, predicted)
+        if needs_rotation(members, self.rotate if self.square_root else bool(self.rotate)):
+            members = rotated(members, self.noise)
+        self.members = members
 
-    def _gain(
+    def _analyse(self, observation: Observation, members: Tensor, predicted: Tensor) -> Tensor:
+        if self.inflation == "adaptive":
+            spectrum = innovation_spectrum(predicted, observation.values, observation.noise)
+            precision = adaptive_precision(spectrum, _WORTH[bool(self.square_root)])
+            if self.square_root:
+                return transform_update(spectrum, members, precision)
+            members, predicted = (inflate(each, precision.rsqrt()) for each in (members, predicted))
+        gain = ensemble_gain(members, predicted, observation.noise)
+        return self._update(gain, members, predicted, observation.values)
+
+    def _analyse_tapered(
         self,
         model: StateSpaceModel,
         observation: Observation,
         propagated: Tensor,
         members: Tensor,
         predicted: Tensor,
-    ) -> Gain:
-        if self.taper is None:
-            return ensemble_gain(members, predicted, observation.noise)
+    ) -> Tensor:
+        if self.inflation == "adaptive":
+            assert self._localisation is not None
+            spectra = self._localisation.spectra(observation, members, predicted)
+            # Tapered innovations understate the sampling error, so no member counts for more.
+            worth = min(1.0, _WORTH[bool(self.square_root)])
+            precisions = [adaptive_precision(each, worth).flatten() for each in spectra]
+            factors = torch.cat(precisions).rsqrt()
+            inflated = inflate(propagated, factors)
+            propagated, members = inflated, members + (inflated - propagated)
+            predicted = observation.predict(members)
+        operator, noise = observation.operator, observation.noise
+        if not isinstance(operator, Linear):
+            linear = Linearisation.of(operator, members, predicted)
+            operator, noise = linear.operator, noise.plus(linear.residual)
+            predicted = linear.predict(members)
         covariance = forecast_covariance(propagated, model.process_noise, self.taper)
-        operator = observation.operator.linearised(propagated.mean(-2, keepdim=True))
-        return kalman_gain(covariance, operator, observation.noise)
+        gain = kalman_gain(covariance, operator, noise)
+        return self._update(gain, members, predicted, observation.values)
 
-
-def inflate(members: Tensor, inflation: float) -> Tensor:
-    """Multiply the members' deviations from their mean."""
-    if inflation == 1:
-        return members
-    return members.mean(-2, keepdim=True).lerp(members, inflation)
+    def _update(self, gain: Gain, members: Tensor, predicted: Tensor, values: Tensor) -> Tensor:
+        if self.square_root:
+            return square_root_update(gain, members, predicted, values)
+        return stochastic_update(gain, members, predicted, values, self.noise)

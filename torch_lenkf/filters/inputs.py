@@ -1,42 +1,63 @@
-"""Turn what users hand to a filter (lists, arrays, data frames, tensors) into tensors."""
+"""Read a series and its per-stage changes by position, whatever holds them."""
 
-from numbers import Real
+from collections.abc import Iterable, Iterator, Mapping, Sized
 from typing import Any
 
 import numpy as np
-import torch
 from torch import Tensor
 
+from torch_lenkf.kernels.arrays import as_floating, as_tensor, is_sparse
 
-def as_tensor(value: Any, name: str = "the value") -> Tensor:
-    """Return real numbers as a tensor. Python floats keep all their digits; gaps become NaN."""
-    if isinstance(value, np.ma.MaskedArray):
-        value = np.ma.filled(value.astype(float), np.nan)
-    if not isinstance(value, Tensor):
-        try:
-            # A copy: torch cannot share an array that is read-only or has negative strides.
-            value = torch.from_numpy(_fill_gaps(np.array(value)))
-        except (TypeError, ValueError) as error:
-            raise TypeError(
-                f"{name} must be an array of numbers, with NaN for any that are missing; "
-                f"got a {type(value).__name__} that is not"
-            ) from error
-    if value.is_complex():
-        raise TypeError(f"{name} must be real, got {value.dtype}")
-    return value
+__all__ = ["as_floating", "as_tensor", "by_stage", "rows_of"]
 
 
-def as_floating(value: Any, name: str = "the value") -> Tensor:
-    """Return real numbers as a floating-point tensor."""
-    tensor = as_tensor(value, name)
-    return tensor if tensor.is_floating_point() else tensor.double()
+def rows_of(series: Any, changes: dict[str, Any]) -> Iterator[tuple[Any, dict[str, Any]]]:
+    """Pair each stage's data with its changes to the model, reading the series as it goes."""
+    series = _by_position("the series", series)
+    stages = len(series) if isinstance(series, Sized) else None
+    changed = by_stage(changes, stages)
+    row = -1
+    for row, observed in enumerate(series):
+        now = next(changed, None)
+        if now is None:
+            raise ValueError(f"the series goes on, but {', '.join(changes)} has only {row} items")
+        # A generator may fill one buffer again and again, and smoothers keep their rows.
+        yield (_copied(observed) if stages is None else observed), now
+    if row < 0:
+        raise ValueError("the series is empty")
 
 
-def _fill_gaps(array: np.ndarray) -> np.ndarray:
-    """Read None, and the NA of pandas, as NaN among numbers. Leave any other array as it is."""
-    if array.dtype != object or array.ndim == 0:
-        return array
-    items = [np.nan if item is None or str(item) == "<NA>" else item for item in array.flat]
-    if not all(isinstance(item, Real) for item in items):
-        return array
-    return np.array(items).reshape(array.shape)
+def by_stage(changes: dict[str, Any], stages: int | None) -> Iterator[dict[str, Any]]:
+    """Check that each change has an item for every stage, and yield those of one after another."""
+    columns = {name: _column(name, values, stages) for name, values in changes.items()}
+    if not columns:
+        return iter(dict, None)
+    return (
+        dict(zip(columns, items, strict=True)) for items in zip(*columns.values(), strict=False)
+    )
+
+
+def _column(name: str, values: Any, stages: int | None) -> Iterable[Any]:
+    if isinstance(values, Mapping) and set(values) == set(range(len(values))):
+        values = [values[row] for row in range(len(values))]
+    values = _by_position(name, values)
+    sized = isinstance(values, Sized) and getattr(values, "ndim", 1) > 0
+    if not sized or isinstance(values, Mapping) or stages not in (None, len(values)):
+        raise ValueError(
+            f"{name} must be a sequence with one item for each of the stages; to change it "
+            "for all of them use model.replace()"
+        )
+    return values
+
+
+def _by_position(name: str, values: Any) -> Any:
+    """Strip labels: a data frame is indexed by them, and iterates over its column names."""
+    if is_sparse(values):
+        return as_tensor(values, name)
+    return values.to_numpy() if hasattr(values, "to_numpy") else values
+
+
+def _copied(row: Any) -> Any:
+    if isinstance(row, Tensor):
+        return row.clone()
+    return row.copy() if isinstance(row, np.ndarray | list) else row

@@ -1,17 +1,23 @@
 """The exact Kalman filter."""
 
+import math
 from collections.abc import Callable
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import torch
 from torch import Tensor
 
-from torch_lenkf.filters.analysis import ObservationSpaceGain
+from torch_lenkf.filters._linear_algebra.roots import semidefinite_root
+from torch_lenkf.filters._linear_algebra.rounding import require_resolved
+from torch_lenkf.filters._start import read_members
 from torch_lenkf.filters.base import Filter
 from torch_lenkf.filters.estimate import Estimate
+from torch_lenkf.filters.forecast import deviations
 from torch_lenkf.filters.model import StateSpaceModel
 from torch_lenkf.filters.observation import Observation
 from torch_lenkf.filters.operators import Linear
+
+_LOG_2_PI = math.log(2 * math.pi)
 
 
 class KalmanFilter(Filter):
@@ -21,23 +27,38 @@ class KalmanFilter(Filter):
 
         m, P = F m, F P F^T + Q
         K = P H^T (H P H^T + R)^-1
-        m, P = m + K (y - H m), (I - K H) P (I - K H)^T + K R K^T
+        m, P = m + K (y - H m), (I - K H) P
 
-    It keeps a ``p`` by ``p`` covariance. A propagator or an operator that is given as a function
-    must be affine, which is checked at each stage.
+    It carries a ``p`` by ``p`` square root of ``P`` through QR factorisations, so a vague prior
+    costs it half as many digits as it would cost ``P`` itself. A propagator or an operator that is
+    given as a function must be affine, which is checked at each stage.
+
+    Args:
+        model: linear and Gaussian.
+        members: an ensemble ``[members, p]``, to start from its mean and covariance.
 
     Attributes:
         mean: ``[p]``.
         covariance: ``[p, p]``.
+        root: ``[p, p]``, with ``root.T @ root`` the covariance.
         log_likelihood: the log density of all data so far.
     """
 
-    stored: ClassVar[tuple[str, ...]] = ("mean", "covariance", "log_likelihood")
+    stored: ClassVar[tuple[str, ...]] = ("mean", "covariance", "root", "log_likelihood")
+    _format_version: ClassVar[int] = 2
 
-    def __init__(self, model: StateSpaceModel) -> None:
+    def __init__(self, model: StateSpaceModel, members: Any = None) -> None:
         super().__init__(model, seed=0)
-        self.mean = model.initial_mean.detach()
-        self.covariance = model.initial_covariance.dense(model.size).detach()
+        if members is None:
+            self.mean = model.initial_mean.detach().clone()
+            self._set_root(model.initial_covariance.root(model.size).detach().mT)
+        else:
+            start = read_members(members, model.initial_mean)
+            if not isinstance(start, Tensor):
+                raise TypeError("the Kalman filter draws no members: give an ensemble, or nothing")
+            start = model.initial_members(start, self.noise)
+            self.mean = start.mean(-2)
+            self._set_root(_stacked(deviations(start), start.new_zeros(model.size, model.size)))
         self.log_likelihood = self.mean.new_zeros(self.mean.shape[:-1])
 
     @property
@@ -49,29 +70,48 @@ class KalmanFilter(Filter):
         mean = self.mean.unsqueeze(-2)
         transition = _slope("propagator", model.propagator, model.propagate, mean)
         self.mean = model.propagate(mean).squeeze(-2)
-        moved = transition.mT @ self.covariance @ transition
-        self.covariance = moved + model.process_noise.dense(model.size)
-        if observation is not None:
-            self._assimilate(observation)
+        root = self.root
+        if not torch.equal(root.mT @ root, self.covariance):  # The user has set the covariance.
+            root = semidefinite_root(self.covariance).mT
+        root = _stacked(root @ transition, model.process_noise.root(model.size).mT)
+        self._set_root(root if observation is None else self._assimilate(observation, root))
 
-    def _assimilate(self, observation: Observation) -> None:
-        if observation.likelihood is not None:
-            raise ValueError("the Kalman filter takes Gaussian observations: use LEnKF or MCMCEnKF")
-        mean = self.mean.unsqueeze(-2)
+    def _assimilate(self, observation: Observation, root: Tensor) -> Tensor:
+        """Update the mean and the likelihood, and return the new root.
+
+        With ``x = m + w C`` for the root ``C``, the update is the least-squares problem
+        ``|d - w Y|^2 + |w|^2``, which one QR factorisation solves.
+        """
+        observation.require_gaussian("Kalman filter")
+        mean, noise, size = self.mean.unsqueeze(-2), observation.noise, observation.size
+        root = _square(root)
         slope = _slope("operator", observation.operator, observation.predict, mean)
-        cross = slope.mT @ self.covariance
-        gain = ObservationSpaceGain(cross, cross @ slope, observation.noise)
-        innovation = observation.values - observation.predict(mean)
-        self.mean = (mean + gain(innovation)).squeeze(-2)
-        self.log_likelihood = self.log_likelihood + gain.log_likelihood(innovation).squeeze(-1)
+        observed = noise.whiten(root @ slope)
+        require_resolved(observed)
+        innovation = noise.whiten(observation.values - observation.predict(mean))
+        rank = root.shape[-2]
+        system = _stacked(_stacked(observed, innovation).mT, _identity(rank + 1, mean)[:-1])
+        # Householder's QR keeps the digits of the light rows only if the heavy ones come first.
+        order = system[..., :-1].abs().amax(-1, keepdim=True).argsort(dim=-2, descending=True)
+        triangle = torch.linalg.qr(system.take_along_dim(order, -2), mode="r").R
+        factor, pull = triangle[..., :rank, :rank], triangle[..., :rank, rank:]
+        root = torch.linalg.solve_triangular(factor.mT, root, upper=False)
+        self.mean = (mean + pull.mT @ root).squeeze(-2)
 
-        # Joseph's form is a sum of two covariances, so rounding cannot make a variance negative.
-        weights = gain(_identity(observation.size, mean))
-        kept = _identity(mean.shape[-1], mean) - slope @ weights
-        updated = (
-            kept.mT @ self.covariance @ kept + observation.noise.multiply(weights.mT) @ weights
-        )
-        self.covariance = (updated + updated.mT) / 2
+        log_det = noise.log_det(size) + 2 * factor.diagonal(dim1=-2, dim2=-1).abs().log().sum(-1)
+        misfit = triangle[..., rank, rank].square()
+        self.log_likelihood = self.log_likelihood - (misfit + log_det + size * _LOG_2_PI) / 2
+        return root
+
+    def _set_root(self, root: Tensor) -> None:
+        self.root = _square(root).contiguous()
+        self.covariance = self.root.mT @ self.root
+
+    def _migrated(self, state: dict[str, Any]) -> dict[str, Any]:
+        if state["version"] > 1 or "covariance" not in state:
+            return state
+        covariance = self._fitting("covariance", state["covariance"])
+        return state | {"root": semidefinite_root(covariance).mT}
 
     def _estimate_data(self, model: StateSpaceModel) -> Estimate:
         mean = self.mean.unsqueeze(-2)
@@ -80,8 +120,19 @@ class KalmanFilter(Filter):
         if observation is None or observation.likelihood is not None:
             raise ValueError("the Kalman filter forecasts Gaussian observations only")
         slope = _slope("operator", model.operator, observation.predict, mean)
-        variance = (slope * (self.covariance @ slope)).sum(-2)
+        variance = (self.root @ slope).square().sum(-2)
         return Estimate(predicted, variance + observation.noise.diagonal(observation.size))
+
+
+def _stacked(upper: Tensor, lower: Tensor) -> Tensor:
+    """Put the rows of one matrix below those of another, broadcasting any batch axes."""
+    batch = torch.broadcast_shapes(upper.shape[:-2], lower.shape[:-2])
+    return torch.cat([upper.expand(*batch, -1, -1), lower.expand(*batch, -1, -1)], -2)
+
+
+def _square(root: Tensor) -> Tensor:
+    """Return a square root of the same covariance that has no more rows than columns."""
+    return root if root.shape[-2] == root.shape[-1] else torch.linalg.qr(root, mode="r").R
 
 
 def _identity(size: int, like: Tensor) -> Tensor:

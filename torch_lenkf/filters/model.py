@@ -1,17 +1,22 @@
 """The state-space model that every filter and smoother takes."""
 
 import copy
+import math
+import warnings
 from collections.abc import Callable
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from torch_lenkf.errors import DivergenceError, require_count
-from torch_lenkf.filters.covariances import Covariance, Dense, Diagonal, LowRank, as_covariance
+from torch_lenkf.errors import DivergenceError, SamplerWarning, require_count
+from torch_lenkf.filters._linear_algebra.sparse import is_structured, read_operator
+from torch_lenkf.filters._start import as_state
+from torch_lenkf.filters.covariances import Covariance, Diagonal, as_covariance
 from torch_lenkf.filters.inputs import as_floating, as_tensor
 from torch_lenkf.filters.observation import Observation, all_finite
-from torch_lenkf.filters.operators import Linear, Matrix, Operator, as_operator
+from torch_lenkf.filters.operators import Linear, Matrix, Operator
+from torch_lenkf.kernels.arrays import states_its_dtype
 from torch_lenkf.kernels.noise import NoiseStream
 from torch_lenkf.likelihoods import Categorical, Gaussian, Likelihood
 
@@ -37,14 +42,15 @@ class StateSpaceModel:
         z_t ~ likelihood(y_t), or z_t = y_t without one        the data
 
     A covariance is a number (one variance for all), a vector of variances, a matrix, or a
-    `LowRank`.
+    `LowRank`. Any matrix may be sparse, from SciPy or torch.
 
     Args:
         propagator: a torch callable that maps ``[..., p]`` to ``[..., p]``; a matrix; or None
             for a random walk.
-        initial_mean: ``[p]``. It sets the dtype and device of everything else.
-        initial_covariance: may be zero.
-        process_noise: may be zero.
+        initial_mean: ``[p]``. It sets the dtype and device of everything else. A list gives
+            torch's default dtype, or float64 if that is too coarse for the model's noise.
+        initial_covariance: may be zero or singular.
+        process_noise: may be zero or singular.
         observation_noise: must be positive definite. With a likelihood it must be scalar or
             diagonal, and the LEnKF and the particle filter allow zero.
         operator: a matrix ``[n, p]``; the indices, or a mask, of the observed components; a
@@ -80,18 +86,32 @@ class StateSpaceModel:
         operator: Any = None,
         likelihood: Likelihood | None = None,
     ) -> None:
-        self.initial_mean = _as_state(initial_mean)
-        self._set("initial_covariance", initial_covariance)
-        self._set("propagator", propagator)
-        self._set("process_noise", process_noise)
-        self._set("operator", operator)
-        self._set("observation_noise", observation_noise)
-        self._set("likelihood", likelihood)
+        parts = {
+            "initial_covariance": initial_covariance,
+            "propagator": propagator,
+            "process_noise": process_noise,
+            "operator": operator,
+            "observation_noise": observation_noise,
+            "likelihood": likelihood,
+        }
+        mean = as_state(initial_mean)
+        chosen = states_its_dtype(initial_mean)
+        self._build(mean if chosen else mean.to(torch.get_default_dtype()), parts)
+        self._widened = not chosen and _too_coarse(self)
+        if self._widened:
+            self._build(mean.double(), parts)
 
     @property
     def size(self) -> int:
         """The number of components of the state."""
         return self.initial_mean.shape[-1]
+
+    @property
+    def observed_size(self) -> int:
+        """The number of values that the operator gives."""
+        if isinstance(self.operator, Linear):
+            return self.operator.size
+        return self.operator(self.initial_mean.unsqueeze(-2)).shape[-1]
 
     def replace(self, **changes: Any) -> "StateSpaceModel":
         """Return a model with some parts changed. They are named as in the constructor."""
@@ -102,8 +122,10 @@ class StateSpaceModel:
             changed._set(name, value)
         return changed
 
-    def initial_members(self, members: int, noise: NoiseStream) -> Tensor:
-        """Draw an ensemble ``[..., members, p]`` from the law of ``x_0``."""
+    def initial_members(self, members: int | Tensor, noise: NoiseStream) -> Tensor:
+        """Draw an ensemble ``[..., members, p]`` from the law of ``x_0``, or repeat a given one."""
+        if isinstance(members, Tensor):
+            return members.expand(*self.initial_mean.shape[:-1], -1, -1).clone()
         mean = self.initial_mean.unsqueeze(-2).expand(
             *self.initial_mean.shape[:-1], members, self.size
         )
@@ -111,7 +133,7 @@ class StateSpaceModel:
 
     def propagate(self, states: Tensor) -> Tensor:
         """Apply the propagator, with no noise, and check what it returns."""
-        # A propagator that works in place must not reach the filter's own ensemble.
+        # A propagator may work in place, or return a buffer that it fills again.
         moved = self.propagator(states.clone())
         if not isinstance(moved, Tensor):
             raise TypeError(f"the propagator must return a tensor, got {type(moved).__name__}")
@@ -120,7 +142,7 @@ class StateSpaceModel:
                 f"the propagator turned states of shape {list(states.shape)} into "
                 f"{list(moved.shape)}; it must keep the shape"
             )
-        moved = moved.to(states.dtype)
+        moved = moved.to(states.dtype, copy=True)
         if not all_finite(moved):
             raise _propagator_failure(states, moved)
         return moved
@@ -144,7 +166,8 @@ class StateSpaceModel:
         if len(values) == 0:
             return None
         observation = self._pair_with(values)
-        if not all_finite(values):
+        largest = values.abs().max().item()
+        if not math.isfinite(largest):
             if values.isinf().any():
                 raise ValueError("the data hold an infinite value; mark a missing one with NaN")
             present = (~values.isnan()).nonzero().squeeze(-1)
@@ -152,6 +175,7 @@ class StateSpaceModel:
                 return None
             observation = observation.select(present)
         _check_family(observation)
+        _check_precision(observation, largest)
         return observation
 
     def sample_data(self, states: Tensor, noise: NoiseStream) -> Tensor:
@@ -181,16 +205,21 @@ class StateSpaceModel:
         states = torch.cat(path, dim=-2)
         return states, self.sample_data(states, noise)
 
+    def _build(self, mean: Tensor, parts: dict[str, Any]) -> None:
+        self.initial_mean = mean
+        for name, value in parts.items():
+            self._set(name, value)
+
     def _set(self, name: str, value: Any) -> None:
         if name not in _PARTS:
             raise TypeError(f"a model has no part {name!r}; it has {', '.join(_PARTS)}")
         if name == "initial_mean":
-            value = _as_state(value).to(self.initial_mean)
+            value = as_state(value).to(self.initial_mean)
             self._check_state_size(name, value.shape[-1])
         elif name == "propagator":
             value = self._as_propagator(value)
         elif name == "operator":
-            value = as_operator(value, self.initial_mean)
+            value = read_operator(value, self.initial_mean)
         elif name == "likelihood":
             if value is not None and not isinstance(value, Likelihood):
                 raise TypeError(f"likelihood must be a family from tl.likelihoods, got {value!r}")
@@ -203,15 +232,17 @@ class StateSpaceModel:
     def _as_propagator(self, value: Any) -> Callable[[Tensor], Tensor]:
         if value is None:
             return torch.nn.Identity()
-        if callable(value):
+        if callable(value) and not is_structured(value):
             return value
-        matrix = as_floating(value, "propagator").to(self.initial_mean)
+        matrix = value if is_structured(value) else as_floating(value, "propagator")
         if matrix.shape[-2:] != (self.size, self.size):
             raise ValueError(
                 f"propagator must be a callable or a [{self.size}, {self.size}] matrix, "
                 f"got shape {list(matrix.shape)}"
             )
-        return Matrix(matrix)
+        if is_structured(matrix):
+            return read_operator(matrix, self.initial_mean, "propagator")
+        return Matrix(matrix.to(self.initial_mean))
 
     def _check_state_size(self, name: str, size: int | None) -> None:
         if size not in (None, self.size):
@@ -226,10 +257,7 @@ class StateSpaceModel:
 
     def _pair_with(self, values: Tensor) -> Observation:
         """Join data to the observation side of the model, if their sizes agree."""
-        if isinstance(self.operator, Linear):
-            size = self.operator.size
-        else:
-            size = self.operator(self.initial_mean.unsqueeze(-2)).shape[-1]
+        size = self.observed_size
         self._check_noise_size(size)
         classes = max(2, size // len(values)) if isinstance(self.likelihood, Categorical) else None
         if size != len(values) * (classes or 1):
@@ -238,38 +266,20 @@ class StateSpaceModel:
                 "values with NaN, or pass this stage's operator"
             )
         if isinstance(self.likelihood, Gaussian):
-            noise = _widened(self.observation_noise, Diagonal(self.likelihood.noise_var).to(values))
+            noise = self.observation_noise.plus(Diagonal(self.likelihood.noise_var).to(values))
             return Observation(values, self.operator, noise)
         return Observation(
             values, self.operator, self.observation_noise, self.likelihood, classes=classes
         )
 
 
-def _as_state(value: Any) -> Tensor:
-    state = torch.atleast_1d(as_tensor(value, "initial_mean"))
-    if not (state.is_floating_point() and hasattr(value, "dtype")):
-        state = state.to(torch.get_default_dtype())
-    if state.dtype not in (torch.float32, torch.float64):
-        raise TypeError(f"filters work in float32 or float64, and initial_mean is {state.dtype}")
-    if state.numel() == 0 or not state.isfinite().all():
-        raise ValueError("initial_mean must hold at least one value, and no NaN or infinity")
-    return state
-
-
-def _widened(covariance: Covariance, extra: Diagonal) -> Covariance:
-    if isinstance(covariance, Diagonal):
-        return Diagonal(covariance.variance + extra.variance)
-    if isinstance(covariance, LowRank):
-        return LowRank(covariance.factor, covariance.independent.variance + extra.variance)
-    assert isinstance(covariance, Dense)
-    return Dense(covariance.matrix + extra.dense(covariance.size))
-
-
 def _check_family(observation: Observation) -> None:
     noise = observation.noise
     if observation.likelihood is None:
         if not noise.definite:
-            raise ValueError("observation_noise is not positive definite: it has a variance of 0")
+            raise ValueError(
+                "observation_noise is not positive definite: give exact data a small variance"
+            )
         return
     if not (isinstance(noise, Diagonal) and (noise.definite or noise.zero)):
         raise ValueError(
@@ -277,6 +287,40 @@ def _check_family(observation: Observation) -> None:
             "either all positive or all zero"
         )
     observation.likelihood.check(observation.values)
+
+
+def _too_coarse(model: StateSpaceModel) -> bool:
+    """Whether the states that the model starts from would be rounded by a share of its noise."""
+    reach = model.initial_mean.square() + model.initial_covariance.diagonal(model.size)
+    pairs = [(reach, model.process_noise)]
+    if isinstance(model.operator, Linear):
+        rows = reach.unsqueeze(-2)
+        summed = model.operator.magnitude(rows)
+        seen = model.operator(rows) if summed is None else summed
+        pairs.append((seen.squeeze(-2), model.observation_noise))
+    rounding = (30 * torch.finfo(reach.dtype).eps) ** 2
+    for squares, noise in pairs:
+        if noise.size in (None, squares.shape[-1]):
+            variance = noise.diagonal(squares.shape[-1])
+            if ((rounding * squares > variance) & (variance > 0)).any():
+                return True
+    return False
+
+
+def _check_precision(observation: Observation, largest: float) -> None:
+    """Warn if Gaussian data are rounded by as much as their noise."""
+    values = observation.values
+    rounding = 2 * torch.finfo(values.dtype).eps
+    if observation.likelihood is not None or rounding * largest < observation.noise.least_std:
+        return
+    if (rounding * values.abs() > observation.noise.diagonal(observation.size).sqrt()).any():
+        advice = "give the model a float64 initial_mean, or " * (values.dtype != torch.float64)
+        warnings.warn(
+            f"{values.dtype} rounds the data by as much as their noise, so the estimates are less "
+            f"exact than they claim: {advice}subtract a constant from the data and the state",
+            SamplerWarning,
+            stacklevel=2,
+        )
 
 
 def _propagator_failure(states: Tensor, moved: Tensor) -> DivergenceError:

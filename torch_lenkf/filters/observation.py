@@ -59,6 +59,14 @@ class Observation:
             index=index if self.index is None else self.index[index],
         )
 
+    def require_gaussian(self, method: str) -> None:
+        """Refuse data under a likelihood, in the name of a filter that cannot take them."""
+        if self.likelihood is not None:
+            raise ValueError(
+                f"the {method} takes Gaussian observations, not {type(self.likelihood).__name__}: "
+                "use LEnKF or MCMCEnKF"
+            )
+
     def predict(self, states: Tensor) -> Tensor:
         """Apply the operator, and check what it returns."""
         return require_finite_prediction(self.operator(states))

@@ -13,6 +13,19 @@ from torch import Tensor
 
 from torch_lenkf.filters.inputs import as_tensor
 
+#: The rows, columns and values of a matrix's nonzero entries.
+Entries = tuple[Tensor, Tensor, Tensor]
+
+
+_NOT_DIFFERENTIABLE = (
+    "this filter differentiates the operator, and autograd cannot: write it in torch without "
+    "detach() or NumPy, or use an EnKF or LETKF"
+)
+
+
+class NotDifferentiable(ValueError):
+    """Autograd cannot follow the user's operator."""
+
 
 class Operator(ABC):
     """The function ``h`` in ``y = h(x) + noise``."""
@@ -42,6 +55,19 @@ class Linear(Operator):
     def linearised(self, state: Tensor) -> "Linear":
         return self
 
+    def entries(self, like: Tensor) -> Entries:
+        """Return the nonzero entries of ``H``, on the device of ``like``."""
+        matrix = self.adjoint(torch.eye(self.size, dtype=like.dtype, device=like.device))
+        rows, columns = matrix.nonzero().unbind(-1)
+        return rows, columns, matrix[rows, columns]
+
+    def magnitude(self, variances: Tensor) -> Tensor | None:
+        """Return ``sum_j H_ij^2 variances_j`` for rows of variances, if ``H`` sums known terms.
+
+        Where an observation's variance is far below it, rounding has cost that variance digits.
+        """
+        return None
+
 
 class Selection(Linear):
     """Observes the components in ``index``, which may repeat; with None, all of them."""
@@ -67,6 +93,10 @@ class Selection(Linear):
             return rows
         return rows.new_zeros(*rows.shape[:-1], self.state_size).index_add_(-1, self.index, rows)
 
+    def entries(self, like: Tensor) -> Entries:
+        rows = torch.arange(self.size, device=like.device)
+        return rows, rows if self.index is None else self.index, like.new_ones(self.size)
+
 
 class Matrix(Linear):
     """Multiplies by a matrix ``[..., n, p]``."""
@@ -83,6 +113,9 @@ class Matrix(Linear):
 
     def adjoint(self, rows: Tensor) -> Tensor:
         return rows @ self.matrix
+
+    def magnitude(self, variances: Tensor) -> Tensor:
+        return variances @ self.matrix.square().mT
 
 
 class Nonlinear(Operator):
@@ -102,7 +135,9 @@ class Nonlinear(Operator):
         self._index: Tensor | None = None
 
     def __call__(self, states: Tensor) -> Tensor:
-        arguments = (states, self._index) if self.takes_index else (states,)
+        # The function may work in place, or return a buffer that it fills again.
+        index = None if self._index is None or not self.takes_index else self._index.clone()
+        arguments = (states.clone(), index) if self.takes_index else (states.clone(),)
         predicted = self.function(*arguments)
         if not isinstance(predicted, Tensor):
             raise TypeError(f"the operator must return a tensor, got {type(predicted).__name__}")
@@ -113,7 +148,7 @@ class Nonlinear(Operator):
             )
         if self._index is not None and not self.takes_index:
             predicted = predicted.index_select(-1, self._index)
-        return predicted.to(states.dtype)
+        return predicted.to(states.dtype, copy=True)
 
     def select(self, index: Tensor) -> "Nonlinear":
         selected = Nonlinear(self.function, self.takes_index)
@@ -127,12 +162,13 @@ class Nonlinear(Operator):
         """Return the predictions, and a function that multiplies by each state's ``J^T``, once."""
         with torch.enable_grad():
             states = states.detach().requires_grad_()
-            predicted = self(states)
+            try:
+                predicted = self(states)
+            except RuntimeError as error:
+                self(states.detach())  # An error that autograd did not cause comes again here.
+                raise NotDifferentiable(_NOT_DIFFERENTIABLE) from error
         if not predicted.requires_grad:
-            raise ValueError(
-                "this filter differentiates the operator, and autograd cannot: write it in "
-                "torch without detach() or NumPy, or use an EnKF with no taper"
-            )
+            raise NotDifferentiable(_NOT_DIFFERENTIABLE)
         return predicted.detach(), lambda rows: torch.autograd.grad(predicted, states, rows)[0]
 
 
@@ -173,8 +209,6 @@ def as_operator(value: Any, state: Tensor) -> Operator:
         raise ValueError(
             f"operator has shape {list(tensor.shape)}; a matrix must be [observations, {size}]"
         )
-    if tensor.is_sparse or tensor.layout != torch.strided:
-        raise TypeError("give a sparse operator as a function: lambda x: (matrix @ x.T).T")
     if not tensor.isfinite().all():
         raise ValueError("operator holds NaN or infinity")
     return Matrix(tensor.to(state.dtype))

@@ -4,17 +4,78 @@ import json
 import os
 import uuid
 from pathlib import Path
-from typing import Any
+from typing import Any, ClassVar
 
 import safetensors
 import safetensors.torch
+import torch
 from torch import Tensor
 
 from torch_lenkf.errors import require_count, require_version
+from torch_lenkf.kernels.noise import NoiseStream
 
 FORMAT_VERSION = 1
 
 _HEADER_KEY = "torch_lenkf.filter"
+
+
+class Resumable:
+    """Saves and resumes a method whose state is a stage, a noise stream and some tensors."""
+
+    #: The names of the tensor attributes.
+    stored: ClassVar[tuple[str, ...]]
+    _format_version: ClassVar[int] = FORMAT_VERSION
+    stage: int
+    noise: NoiseStream
+
+    def state_dict(self) -> dict[str, Any]:
+        """Return all that a filter built with the same arguments needs to go on from here."""
+        return {
+            "version": self._format_version,
+            "filter": type(self).__name__,
+            "stage": self.stage,
+            "noise": self.noise.state_dict(),
+            **{name: getattr(self, name).clone() for name in self.stored},
+        }
+
+    def load_state_dict(self, state: dict[str, Any]) -> None:
+        """Go on from a saved state. If it does not fit, nothing changes."""
+        check_header(state, type(self).__name__, self._format_version)
+        state = self._migrated(state)
+        missing = [name for name in self.stored if name not in state]
+        if missing:
+            raise ValueError(f"this filter state lacks {', '.join(missing)}")
+        tensors = {name: self._fitting(name, state[name]) for name in self.stored}
+        self.noise.load_state_dict(state["noise"])
+        vars(self).update(tensors, stage=state["stage"])
+
+    def save(self, path: str | os.PathLike) -> None:
+        """Write `state_dict` to one safetensors file."""
+        save_state(self.state_dict(), path)
+
+    def load(self, path: str | os.PathLike) -> None:
+        """Go on from a file that `save` wrote."""
+        self.load_state_dict(load_state(path))
+
+    def _migrated(self, state: dict[str, Any]) -> dict[str, Any]:
+        """Return a state of any earlier version in today's form."""
+        return state
+
+    def _fitting(self, name: str, saved: Any) -> Tensor:
+        own = getattr(self, name)
+        if not isinstance(saved, Tensor) or saved.isnan().any():
+            raise ValueError(f"this filter state is damaged: {name!r} is not a tensor of numbers")
+        # A model whose mean is a list may have been float32 when it was saved, and be float64 now.
+        widened = (saved.dtype, own.dtype) == (torch.float32, torch.float64) and self._was_widened()
+        if saved.shape != own.shape or (saved.dtype != own.dtype and not widened):
+            raise ValueError(
+                f"{name!r} was saved as {list(saved.shape)} in {saved.dtype}, and this filter has "
+                f"{list(own.shape)} in {own.dtype}: build it with the arguments of the saved one"
+            )
+        return saved.to(own, copy=True)
+
+    def _was_widened(self) -> bool:
+        return False
 
 
 def save_state(state: dict[str, Any], path: str | os.PathLike) -> None:
@@ -57,11 +118,11 @@ def load_state(path: str | os.PathLike) -> dict[str, Any]:
         ) from error
 
 
-def check_header(state: dict[str, Any], kind: str) -> None:
+def check_header(state: dict[str, Any], kind: str, version: int = FORMAT_VERSION) -> None:
     """Refuse the state of another kind of filter or of a later release, or a damaged one."""
     if not isinstance(state, dict):
         raise TypeError(f"expected a state_dict, got {type(state).__name__}; load() reads a file")
-    require_version("filter state", state.get("version"), FORMAT_VERSION)
+    require_version("filter state", state.get("version"), version)
     if state.get("filter") != kind:
         raise ValueError(f"this state was saved by {state.get('filter')}, not by {kind}")
     require_count("the saved stage", state.get("stage"), minimum=0)

@@ -56,6 +56,22 @@ class Taper(ABC):
             self._cache[key] = index.to(like.device), weight.to(like)
         return self._cache[key]
 
+    def between(self, size: int, places: Any) -> tuple[Tensor, Tensor, Tensor]:
+        """Return the pairs of a component and one of ``places`` within the radius, with the taper.
+
+        The result is three vectors on the CPU: the components, the places and the taper's values.
+        """
+        points, places = self._points(size), _as_positions(places, "observation_positions")
+        if places.shape[-1] != points.shape[-1]:
+            raise ValueError(
+                f"observation_positions have {places.shape[-1]} dimensions, but the taper's "
+                f"positions have {points.shape[-1]}"
+            )
+        trees = self._trees(points, places)
+        pairs = trees[0].sparse_distance_matrix(trees[1], self.radius, output_type="ndarray")
+        components, near, distance = (torch.from_numpy(pairs[key].copy()) for key in "ijv")
+        return components, near, self.correlation(distance)
+
     def _points(self, size: int) -> Tensor:
         if self.positions is None:
             return torch.arange(size, dtype=torch.float64).unsqueeze(-1)
@@ -74,18 +90,21 @@ class Taper(ABC):
             separation = torch.minimum(forward, self.period - forward)
         return separation.norm(dim=-1)
 
-    def _search(self, points: Tensor) -> tuple[Tensor, Tensor]:
-        """Find neighbours with a k-d tree, so that no size by size table is formed."""
-        # Only large states come here, and the import takes a third of a second.
+    def _trees(self, *clouds: Tensor) -> list[Any]:
+        """Put each set of points in a k-d tree, so that no table of all distances is formed."""
+        # The import takes a third of a second, and most filters do without.
         from scipy.spatial import KDTree
 
-        points = points - points.amin(0)
+        origin, end = torch.cat(clouds).aminmax(dim=0)
         # The tree wraps every dimension, so one that must not gets a gap that no taper spans.
-        box = points.amax(0) + 2 * self.radius
+        box = end - origin + 2 * self.radius
         if self.period is not None:
             box = self.period.where(self.period.isfinite(), box)
-        wrapped = (points % box).numpy()
-        tree = KDTree(wrapped, boxsize=box.numpy())
+        return [KDTree(((each - origin) % box).numpy(), boxsize=box.numpy()) for each in clouds]
+
+    def _search(self, points: Tensor) -> tuple[Tensor, Tensor]:
+        (tree,) = self._trees(points)
+        wrapped = tree.data
         reach = math.nextafter(self.radius, 0)
         most = tree.query_ball_point(wrapped, reach, return_length=True).max()
         distance, index = tree.query(wrapped, k=range(1, most + 1))
@@ -121,10 +140,10 @@ class GaspariCohn(Taper):
         return torch.where(z < 1, inner, outer)
 
 
-def _as_positions(positions: Any) -> Tensor:
-    points = as_floating(positions, "positions").detach().cpu().double()
+def _as_positions(positions: Any, name: str = "positions") -> Tensor:
+    points = as_floating(positions, name).detach().cpu().double()
     if points.ndim not in (1, 2) or not points.isfinite().all():
-        raise ValueError("positions must be finite, of shape [size] or [size, dimensions]")
+        raise ValueError(f"{name} must be finite, of shape [size] or [size, dimensions]")
     return points.unsqueeze(-1) if points.ndim == 1 else points
 
 

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from functools import cached_property
 
 import torch
 from torch import Tensor
@@ -11,6 +12,7 @@ from torch_lenkf.filters.analysis import ObservationSpaceGain
 from torch_lenkf.filters.forecast import DENSE_LIMIT
 from torch_lenkf.filters.hierarchical.forecast import Forecast, SampledForecast, TaperedForecast
 from torch_lenkf.filters.hierarchical.laplace import LaplaceAnalysis
+from torch_lenkf.filters.hierarchical.screening import ALWAYS_REVISED, revisable
 from torch_lenkf.filters.model import StateSpaceModel
 from torch_lenkf.filters.observation import Observation, all_finite
 from torch_lenkf.filters.operators import Linear
@@ -28,14 +30,14 @@ class GaussianAnalysis:
 
     def log_likelihood(self) -> Tensor:
         """Return the log density of the data, ``[...]``: (20) of Katzfuss, Stroud and Wikle."""
-        return self._gain().log_likelihood(self.observation.values - self.forecast.mean).squeeze(-1)
+        return self._gain.log_likelihood(self.observation.values - self.forecast.mean).squeeze(-1)
 
     def weights(self, predicted: Tensor, noise: NoiseStream) -> Tensor:
         """Return ``(H P H^T + R)^-1 (y - h(x) - v)`` for each member, with ``v ~ N(0, R)``."""
         innovation = self.observation.values - predicted
         innovation = innovation - self.observation.noise.sample(innovation, noise)
         if self.observation.size <= DENSE_LIMIT or torch.is_grad_enabled():
-            return self._gain()(innovation)
+            return self._gain(innovation)
         whiten = self.observation.noise.whiten
 
         def multiply(rows: Tensor) -> Tensor:
@@ -43,11 +45,14 @@ class GaussianAnalysis:
 
         return whiten(apply_shifted(torch.reciprocal, multiply, whiten(innovation)), transpose=True)
 
+    @cached_property
     def _gain(self) -> ObservationSpaceGain:
         """With the identity in place of ``H P``, a gain stops at the weights."""
         observed = self.forecast.observed
         identity = torch.eye(self.observation.size, dtype=observed.dtype, device=observed.device)
-        return ObservationSpaceGain(identity, observed, self.observation.noise)
+        return ObservationSpaceGain(
+            identity, observed, self.observation.noise, self.forecast.magnitude
+        )
 
 
 def analyse(forecast: Forecast, observation: Observation) -> GaussianAnalysis | LaplaceAnalysis:
@@ -75,6 +80,7 @@ class Update:
 
     Attributes:
         members: the ensembles after the update.
+        perturbed: the forecast ensembles, with their process noise.
         predicted: what the forecast members predicted, or None at a stage without data.
     """
 
@@ -87,7 +93,7 @@ class Update:
         noise: NoiseStream,
     ) -> None:
         propagated = model.propagate(members)
-        self.members = model.perturb(propagated, noise)
+        self.members = self.perturbed = model.perturb(propagated, noise)
         self.predicted: Tensor | None = None
         if observation is None:
             return
@@ -96,7 +102,7 @@ class Update:
         if taper is None and not isinstance(observation.operator, Linear):
             self._forecast = SampledForecast(self.members, self.predicted)
         else:
-            self._forecast = TaperedForecast(model, observation, propagated, taper)
+            self._forecast = TaperedForecast(model, observation, propagated, taper, noise)
         self._analysis = analyse(self._forecast, observation)
         self._weights = self._analysis.weights(self.predicted, noise)
         self.members = self.members + self._forecast.shift(self._weights)
@@ -115,6 +121,11 @@ class Update:
         """Update the ensembles of the stages just before, ``[lags, ..., members, p]``."""
         if self.predicted is None or len(past) == 0:
             return past
+        if time_taper is None and len(past) > ALWAYS_REVISED:
+            mask = revisable(past)
+            settled, recent = past.tensor_split([len(past) - len(mask)])
+            shift = self._forecast.shift_past(recent, self._weights)
+            return torch.cat([settled, recent + shift * mask])
         shift = self._forecast.shift_past(past, self._weights)
         if time_taper is None:
             return past + shift
@@ -126,18 +137,26 @@ class Update:
 class Smoothing:
     """The settings of an ensemble Kalman smoother. For their meaning see `EnKS`."""
 
-    members: int
+    members: int | Tensor
     taper: Taper | None = None
     time_taper: Taper | None = None
     lag: int | None = None
 
     def __post_init__(self) -> None:
-        require_count("members", self.members, minimum=2)
         if self.lag is not None:
             require_count("lag", self.lag, minimum=0)
         for name, taper in (("taper", self.taper), ("time_taper", self.time_taper)):
             if taper is not None and not isinstance(taper, Taper):
                 raise TypeError(f"{name} must be a Wendland or a GaspariCohn, got {taper!r}")
+
+    def first_members(self, model: StateSpaceModel, noise: NoiseStream) -> Tensor:
+        """Return the ensembles at stage 0. The user's own come in a new order each time."""
+        members = model.initial_members(self.members, noise)
+        if not isinstance(self.members, Tensor):
+            return members
+        # A Gibbs smoother keeps the first member as its draw.
+        order = noise.uniform((*members.shape[:-1], 1), members).argsort(-2)
+        return members.take_along_dim(order, -2)
 
     def reach(self, stage: int) -> int:
         """Return how many earlier stages, back to stage 0, the data of this stage update."""

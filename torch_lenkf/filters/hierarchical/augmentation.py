@@ -175,6 +175,6 @@ def _extended(covariance: Covariance, size: int, variance: Tensor) -> Covariance
     if isinstance(covariance, LowRank):
         independent = torch.cat([covariance.independent.diagonal(size), variance])
         return LowRank(F.pad(covariance.factor, (0, 0, 0, len(variance))), independent)
-    # A dense covariance must be definite, even for parameters that do not drift.
+    # The floor keeps a definite covariance so, even for parameters that do not drift.
     variance = variance.clamp(min=torch.finfo(variance.dtype).eps ** 2)
     return Dense(torch.block_diag(covariance.dense(size), variance.diag()))

@@ -1,10 +1,12 @@
 """What the filters that learn parameters share."""
 
+from dataclasses import replace
 from typing import Any
 
 from torch import Tensor
 
 from torch_lenkf.filters.base import Filter
+from torch_lenkf.filters.covariances import Diagonal
 from torch_lenkf.filters.estimate import Estimate
 from torch_lenkf.filters.hierarchical.assimilation import Smoothing
 from torch_lenkf.filters.hierarchical.conditionals import with_gaps
@@ -29,13 +31,12 @@ class HierarchicalFilter(Filter):
         self,
         model: HierarchicalModel,
         count: int,
-        members: int,
         taper: Taper | None,
         seed: int | None,
     ) -> None:
         super().__init__(model.known, seed)
         self.hierarchy = model
-        self.taper = Smoothing(members, taper).taper
+        self.taper = Smoothing(count, taper).taper
         values = model.priors.sample(count, self.noise)
         self.values = model.priors.pack(values, count).detach()
         # `step` checks the data against this model, so its stand-ins must be gone.
@@ -46,6 +47,14 @@ class HierarchicalFilter(Filter):
         self.hierarchy.require_known(changes, NO_CHANGES)
         return super().step(observed, **changes)
 
+    def _watch_mixture(self, observation: Observation | None, states: Tensor) -> None:
+        """Check the joint forecast of equally likely models, with states ``[count, rows, p]``."""
+        if observation is None or observation.likelihood is not None:
+            return
+        variance = observation.noise.diagonal(observation.size).reshape(-1, observation.size)
+        pooled = replace(observation, noise=Diagonal(variance.mean(0)))
+        self._watch.check_forecast(self.stage, observation.predict(states).flatten(0, 1), pooled)
+
     def _unpacked(self) -> Values:
         return self.hierarchy.priors.unpack(self.values)
 
@@ -54,7 +63,7 @@ def data_of(model: StateSpaceModel, observation: Observation) -> Tensor:
     """Return the data as they came, with NaN in the gaps, for another model to observe."""
     if observation.index is None:
         return observation.values
-    size = model.operator(model.initial_mean.unsqueeze(-2)).shape[-1] // (observation.classes or 1)
+    size = model.observed_size // (observation.classes or 1)
     return with_gaps(observation.values, observation, size)
 
 

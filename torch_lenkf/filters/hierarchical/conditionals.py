@@ -4,7 +4,7 @@ States and predictions here have one row for each chain: ``[chains, 1, p]``.
 """
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import torch
@@ -73,7 +73,9 @@ def draw_conditional(
     shapes = model.priors.shapes
     rows = {name: as_rows(value, shapes[name]).clone() for name, value in values.items()}
     with seeded(noise, given.states.device):
-        result = conditional(replace(given, parameters=rows, states=given.states.clone()))
+        result = conditional(
+            Given(rows, given.states.clone(), given.data.clone(), given.latent.clone())
+        )
         laws = result if isinstance(result, Mapping) else {names[0]: result}
         if set(laws) != set(names):
             raise ValueError(f"the conditional of {list(names)} must return a dict of them all")
@@ -88,7 +90,9 @@ def draw_conditional(
                 f"the conditional of {name!r} must give a draw for each chain, "
                 f"{list(values[name].shape)}, but gave {found}"
             )
-        drawn[name] = model.priors.checked(name, draw.reshape_as(values[name]), "its conditional")
+        drawn[name] = model.priors.checked(
+            name, draw.reshape_as(values[name]).clone(), "its conditional"
+        )
     return values | drawn
 
 

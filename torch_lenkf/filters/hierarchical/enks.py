@@ -6,10 +6,11 @@ from typing import Any, ClassVar
 import torch
 from torch import Tensor
 
+from torch_lenkf.filters._start import Members
 from torch_lenkf.filters.base import EnsembleFilter
 from torch_lenkf.filters.estimate import Estimate
 from torch_lenkf.filters.hierarchical.assimilation import Smoothing, Update
-from torch_lenkf.filters.hierarchical.series import rows_of
+from torch_lenkf.filters.inputs import rows_of
 from torch_lenkf.filters.model import StateSpaceModel
 from torch_lenkf.filters.observation import Observation
 from torch_lenkf.filters.tapers import Taper
@@ -26,13 +27,16 @@ class EnKS(EnsembleFilter):
     Non-Gaussian data enter by Laplace's method. On a linear-Gaussian model, with no lag and no
     tapers, the members tend to draws of whole paths from the Rauch-Tung-Striebel smoother's law.
 
+    Without a time taper, a stage more than four back is revised only while its correlation with
+    the present exceeds the ensemble's sampling error. Otherwise a long series would collapse it.
+
     `run` and `stream` give smoothed estimates. `step` gives the filtering estimate, as any
     filter's does, and `window` the smoothed ones so far.
 
     Args:
         model: any state-space model.
-        members: the size of the ensemble.
-        lag: how many later stages inform each one. By default all do. With a lag or a time
+        members: the size of the ensemble, or your own ensemble at stage 0, ``[members, p]``.
+        lag: how many later stages may inform each one. By default all. With a lag or a time
             taper, neither memory nor the cost of a stage grows with the series.
         taper: a `Wendland` or `GaspariCohn` in space.
         time_taper: one whose radius counts stages.
@@ -56,7 +60,7 @@ class EnKS(EnsembleFilter):
     def __init__(
         self,
         model: StateSpaceModel,
-        members: int = 50,
+        members: Members = 50,
         *,
         lag: int | None = None,
         taper: Taper | None = None,
@@ -64,7 +68,7 @@ class EnKS(EnsembleFilter):
         seed: int | None = None,
     ) -> None:
         super().__init__(model, members, taper, seed)
-        self._settings = Smoothing(members, taper, time_taper, lag)
+        self._settings = Smoothing(self.members.shape[-2], taper, time_taper, lag)
         self.past = self.members.new_empty(0, *self.members.shape)
 
     @property

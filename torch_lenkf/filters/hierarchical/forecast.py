@@ -9,6 +9,8 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
+from torch_lenkf.filters._linear_algebra.linearisation import Linearisation
+from torch_lenkf.filters.covariances import Diagonal
 from torch_lenkf.filters.forecast import (
     DENSE_LIMIT,
     ForecastCovariance,
@@ -17,8 +19,9 @@ from torch_lenkf.filters.forecast import (
 )
 from torch_lenkf.filters.model import StateSpaceModel
 from torch_lenkf.filters.observation import Observation
-from torch_lenkf.filters.operators import Linear, Matrix, Operator
+from torch_lenkf.filters.operators import Linear
 from torch_lenkf.filters.tapers import Taper
+from torch_lenkf.kernels.noise import NoiseStream
 
 
 class Forecast(ABC):
@@ -45,6 +48,11 @@ class Forecast(ABC):
     def multiply(self, weights: Tensor) -> Tensor:
         """Return ``H P H^T w`` for each row ``w``."""
 
+    @property
+    def magnitude(self) -> Tensor | None:
+        """The size of the terms that the diagonal of ``H P H^T`` sums, where they may cancel."""
+        return None
+
     @cached_property
     def observed(self) -> Tensor:
         """``H P H^T``, ``[..., n, n]``."""
@@ -55,8 +63,8 @@ class Forecast(ABC):
 class TaperedForecast(Forecast):
     """``P`` is the propagated members' tapered covariance, plus the exact process noise.
 
-    A batch of models may share one ensemble ``[members, p]``. A nonlinear operator enters by its
-    Jacobian at the mean.
+    A batch of models may share one ensemble ``[members, p]``. A nonlinear operator is linearised
+    across the members, with their process noise, and its error adds to ``H P H^T``.
     """
 
     def __init__(
@@ -65,6 +73,7 @@ class TaperedForecast(Forecast):
         observation: Observation,
         propagated: Tensor,
         taper: Taper | None,
+        noise: NoiseStream,
     ) -> None:
         self.spread = deviations(propagated)
         self.taper = taper
@@ -73,14 +82,24 @@ class TaperedForecast(Forecast):
         # A batch of large tapered covariances is applied from the members, and never stored.
         if taper is None or propagated.ndim == 2 or model.size <= DENSE_LIMIT:
             self.covariance = forecast_covariance(propagated, model.process_noise, taper)
+        centre = propagated.mean(-2, keepdim=True)
+        self._residual: Diagonal | None = None
         if isinstance(observation.operator, Linear):
-            self.mean = observation.predict(propagated.mean(-2, keepdim=True))
-            self.operator = observation.operator
+            self.mean, self.operator = observation.predict(centre), observation.operator
         else:
             # The operator of a batch of models expects a batch of ensembles.
             propagated = propagated + torch.zeros_like(model.initial_mean).unsqueeze(-2)
-            self.mean = observation.predict(propagated).mean(-2, keepdim=True)
-            self.operator = _jacobian(observation.operator, propagated.mean(-2, keepdim=True))
+            members = model.perturb(propagated, noise)
+            linear = Linearisation.of(observation.operator, members, observation.predict(members))
+            self.mean, self.operator = linear.predict(centre), linear.operator
+            self._residual = linear.residual
+
+    @property
+    def magnitude(self) -> Tensor | None:
+        variances = self.spread.square().sum(-2) + self.process_noise.diagonal(
+            self.spread.shape[-1]
+        )
+        return self.operator.magnitude(variances.unsqueeze(-2))
 
     def shift(self, weights: Tensor) -> Tensor:
         rows = self.operator.adjoint(weights)
@@ -92,7 +111,8 @@ class TaperedForecast(Forecast):
         return self._cross(self.operator.adjoint(weights), deviations(past))
 
     def multiply(self, weights: Tensor) -> Tensor:
-        return self.operator(self.shift(weights))
+        linear = self.operator(self.shift(weights))
+        return linear if self._residual is None else linear + self._residual.multiply(weights)
 
     def _cross(self, rows: Tensor, spread: Tensor) -> Tensor:
         if self.taper is None:
@@ -136,13 +156,3 @@ def _through_taper(rows: Tensor, source: Tensor, target: Tensor, taper: Taper) -
         covariance = (source[..., index] * target).sum(-2, keepdim=True)
         total = torch.addcmul(total, rows[..., index], weight * covariance)
     return total
-
-
-def _jacobian(operator: Operator, states: Tensor) -> Matrix:
-    """Return the derivative at each state of ``[..., 1, p]``, itself differentiable."""
-
-    def summed(points: Tensor) -> Tensor:
-        predicted = operator(points)
-        return predicted.reshape(-1, predicted.shape[-1]).sum(0)
-
-    return Matrix(torch.func.jacrev(summed)(states).squeeze(-2).movedim(0, -2))

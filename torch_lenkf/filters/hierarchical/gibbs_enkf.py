@@ -6,6 +6,7 @@ from typing import ClassVar
 from torch import Tensor
 
 from torch_lenkf.errors import require_count
+from torch_lenkf.filters._start import Members, count_of
 from torch_lenkf.filters.covariances import Covariance
 from torch_lenkf.filters.estimate import Estimate
 from torch_lenkf.filters.forecast import DENSE_LIMIT, forecast_covariance
@@ -21,6 +22,7 @@ from torch_lenkf.filters.model import StateSpaceModel
 from torch_lenkf.filters.observation import Observation
 from torch_lenkf.filters.particle import systematic_resample
 from torch_lenkf.filters.tapers import Taper
+from torch_lenkf.kernels.noise import NoiseStream
 from torch_lenkf.posterior import Posterior
 
 
@@ -52,7 +54,7 @@ class GibbsEnKF(HierarchicalFilter):
         model: with a `StudentT`, `Rainfall` or `Probit` likelihood, or any other
             `ConditionallyGaussian`, ``observation_noise`` may be zero. Other families need it
             positive. Parameters may enter any part but the propagator.
-        members: the size of the ensemble.
+        members: the size of the ensemble, or your own ensemble at stage 0, ``[members, p]``.
         iterations: for each stage.
         updates: your own full conditionals, by a parameter's name or a tuple of names. Each takes
             a `Given` and returns a distribution or a draw, or a dict of them for a tuple. The
@@ -79,7 +81,7 @@ class GibbsEnKF(HierarchicalFilter):
     def __init__(
         self,
         model: HierarchicalModel | StateSpaceModel,
-        members: int = 50,
+        members: Members = 50,
         *,
         iterations: int = 10,
         updates: conditionals.Updates | None = None,
@@ -87,7 +89,8 @@ class GibbsEnKF(HierarchicalFilter):
         seed: int | None = None,
     ) -> None:
         model = as_hierarchical(model)
-        super().__init__(model, members, members, taper, seed)
+        start = model.read_members(members)
+        super().__init__(model, count_of(start), taper, seed)
         require_count("iterations", iterations)
         advice = "GibbsEnKF draws them afresh at each stage, after the forecast: use ParticleEnKF"
         model.require_known(["propagator", "initial_mean", "initial_covariance"], advice)
@@ -99,7 +102,7 @@ class GibbsEnKF(HierarchicalFilter):
             if not (callable(update) or update == "slice"):
                 raise ValueError(f"the update of {names} must be a function or 'slice'")
         self._priors = {names: model.priors.subset(names) for names, _ in self._blocks}
-        self.members = model.known.initial_members(members, self.noise).detach()
+        self.members = model.known.initial_members(start, self.noise).detach()
 
     @property
     def estimate(self) -> Estimate:
@@ -119,21 +122,33 @@ class GibbsEnKF(HierarchicalFilter):
             batch = self.hierarchy.given(values, count, model)
             states = batch.perturb(propagated.unsqueeze(-2), self.noise)
         else:
+            self._check_forecast(model, values, propagated, observation)
             problem = _Problem(model, propagated, data_of(model, observation))
             values, states = self._sample(problem, values)
         self.members = states.squeeze(-2)
         self.values = self.hierarchy.priors.pack(values, count)
 
+    def _check_forecast(
+        self, known: StateSpaceModel, values: Values, propagated: Tensor, observation: Observation
+    ) -> None:
+        if observation.likelihood is None:
+            batch = self.hierarchy.given(values, len(propagated), known)
+            # The check draws from a stream of its own, and so leaves the run as it is.
+            states = batch.perturb(propagated.unsqueeze(-2), NoiseStream(self.stage))
+            self._watch_mixture(batch.observe(data_of(known, observation)), states)
+
     def _sample(self, problem: _Problem, values: Values) -> tuple[Values, Tensor]:
         values, states = self._start(problem, values)
         model, observation = self._given(problem, values)
-        forecast = TaperedForecast(model, observation, problem.propagated, self.taper)
+        forecast = TaperedForecast(model, observation, problem.propagated, self.taper, self.noise)
         for iteration in range(1, self.iterations + 1):
             latent = conditionals.draw_latent(observation, states, self.noise)
             if self._blocks:
                 values = self._draw_parameters(problem, values, states, latent)
                 model, observation = self._given(problem, values)
-                forecast = TaperedForecast(model, observation, problem.propagated, self.taper)
+                forecast = TaperedForecast(
+                    model, observation, problem.propagated, self.taper, self.noise
+                )
             gaussian = conditionals.draw_gaussian(observation, states, latent, self.noise)
             others = problem.propagated.roll(iteration, 0)
             states = update_each(model, forecast, gaussian, others, self.noise)
@@ -145,12 +160,16 @@ class GibbsEnKF(HierarchicalFilter):
         if observation.size <= DENSE_LIMIT and observation.classes is None:
             with only_a_start():
                 chosen = values
-                forecast = TaperedForecast(model, observation, problem.propagated, self.taper)
+                forecast = TaperedForecast(
+                    model, observation, problem.propagated, self.taper, self.noise
+                )
                 if values:
                     weights = analyse(forecast, observation).log_likelihood().softmax(0)
                     chosen = take(values, systematic_resample(weights, self.noise))
                     model, observation = self._given(problem, chosen)
-                    forecast = TaperedForecast(model, observation, problem.propagated, self.taper)
+                    forecast = TaperedForecast(
+                        model, observation, problem.propagated, self.taper, self.noise
+                    )
                 states = update_each(model, forecast, observation, problem.propagated, self.noise)
                 return chosen, states
         return values, model.perturb(problem.propagated.unsqueeze(-2), self.noise)

@@ -7,6 +7,7 @@ from typing import Any
 import torch
 
 from torch_lenkf.errors import require_choice, require_count
+from torch_lenkf.filters._start import Members
 from torch_lenkf.filters.estimate import Estimate
 from torch_lenkf.filters.hierarchical.assimilation import Smoothing
 from torch_lenkf.filters.hierarchical.conditionals import Updates, read_updates
@@ -43,7 +44,7 @@ class GibbsEnKS:
 
     Args:
         model: with or without unknown parameters.
-        members: the size of each chain's ensemble.
+        members: the size of each chain's ensemble, or your own at stage 0, ``[members, p]``.
         chains: the number of chains.
         updates: by a parameter's name or a tuple of names: ``"slice"``, the default for static
             parameters; ``"metropolis"``, for static ones that the states tie down; ``"particle"``,
@@ -71,7 +72,7 @@ class GibbsEnKS:
     def __init__(
         self,
         model: HierarchicalModel | StateSpaceModel,
-        members: int = 50,
+        members: Members = 50,
         *,
         chains: int = 4,
         updates: Updates | None = None,
@@ -88,7 +89,7 @@ class GibbsEnKS:
         self.chains = chains
         self.particles = particles
         self.noise = NoiseStream(seed)
-        self._settings = Smoothing(members, taper, time_taper, lag)
+        self._settings = Smoothing(self.model.read_members(members), taper, time_taper, lag)
         self._start = self._read_start(start or {})
         self._blocks = read_updates(self.model, updates)
         for names, update in self._blocks:
@@ -202,7 +203,7 @@ class MetropolisEnKS(GibbsEnKS):
     options.
     """
 
-    def __init__(self, model: HierarchicalModel, members: int = 50, **options: Any) -> None:
+    def __init__(self, model: HierarchicalModel, members: Members = 50, **options: Any) -> None:
         require_hierarchical(model)
         if model.transitions:
             raise ValueError(

@@ -5,8 +5,10 @@ from typing import Any
 
 from torch import Tensor
 
+from torch_lenkf.filters._start import Members, read_members
 from torch_lenkf.filters.hierarchical.assimilation import Smoothing
-from torch_lenkf.filters.hierarchical.series import log_likelihood, observe, rows_of
+from torch_lenkf.filters.hierarchical.series import log_likelihood, observe
+from torch_lenkf.filters.inputs import rows_of
 from torch_lenkf.filters.model import StateSpaceModel
 from torch_lenkf.filters.tapers import Taper
 from torch_lenkf.kernels.noise import NoiseStream
@@ -15,7 +17,7 @@ from torch_lenkf.kernels.noise import NoiseStream
 def enkf_log_likelihood(
     model: StateSpaceModel,
     series: Iterable[Any],
-    members: int = 50,
+    members: Members = 50,
     *,
     taper: Taper | None = None,
     seed: int | None = None,
@@ -38,7 +40,7 @@ def enkf_log_likelihood(
         model: any state-space model. If its ``initial_mean`` is ``[..., p]``, so is a batch of
             models, and the result is ``[...]``.
         series: ``[stages, n]``, with NaN for what is missing, or any iterable of stages.
-        members: the size of the ensemble.
+        members: the size of the ensemble, or your own ensemble at stage 0, ``[members, p]``.
         taper: a `Wendland` or `GaspariCohn`.
         seed: of the filter's own noise.
         changes: parts of the model that vary, each as a sequence with one item a stage.
@@ -60,4 +62,5 @@ def enkf_log_likelihood(
         )
     rows = list(rows_of(series, changes))
     stages = [observe(model, number, rows) for number in range(len(rows) + 1)]
-    return log_likelihood(stages, Smoothing(members, taper), NoiseStream(seed))
+    settings = Smoothing(read_members(members, model.initial_mean), taper)
+    return log_likelihood(stages, settings, NoiseStream(seed))

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 from torch.distributions import Distribution
 
+from torch_lenkf.filters._start import Members, read_members
 from torch_lenkf.filters.covariances import Diagonal
 from torch_lenkf.filters.hierarchical.priors import Priors, Values, seeded
 from torch_lenkf.filters.inputs import as_floating
@@ -117,7 +118,7 @@ class HierarchicalModel:
             return moved
         with seeded(noise, self.known.initial_mean.device):
             for name in varying:
-                law = self.transitions[name](values[name])
+                law = self.transitions[name](values[name].clone())
                 if not isinstance(law, Distribution):
                     raise TypeError(f"the transition of {name!r} must return a distribution")
                 shape = values[name].shape
@@ -139,11 +140,21 @@ class HierarchicalModel:
         if clashes:
             raise ValueError(f"{', '.join(clashes)} depends on the parameters, but {reason}")
 
+    def read_members(self, members: Members) -> int | Tensor:
+        """Check a number of members, or the user's own, which stand for the law of ``x_0``."""
+        start = read_members(members, self.known.initial_mean)
+        if isinstance(start, Tensor):
+            self.require_known(
+                ["initial_mean", "initial_covariance"], "your own members take its place"
+            )
+        return start
+
     def _padded(self, values: Values) -> Values:
         return {name: as_rows(value, self.priors.shapes[name]) for name, value in values.items()}
 
     def _parts(self, arguments: Values) -> dict[str, Any]:
-        parts = self.parts(**arguments)
+        # The function may work in place, and so may any that it returns.
+        parts = self.parts(**{name: value.clone() for name, value in arguments.items()})
         if not isinstance(parts, Mapping):
             raise TypeError(
                 "parts must return a dict such as {'process_noise': variance}, "

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from torch_lenkf.errors import DivergenceError, require_count, require_fraction
+from torch_lenkf.filters._start import Members
 from torch_lenkf.filters.estimate import Estimate
 from torch_lenkf.filters.hierarchical.assimilation import Update, analyse, update_each
 from torch_lenkf.filters.hierarchical.base import HierarchicalFilter, as_posterior, data_of
@@ -17,6 +18,7 @@ from torch_lenkf.filters.model import StateSpaceModel
 from torch_lenkf.filters.observation import Observation
 from torch_lenkf.filters.particle import systematic_resample
 from torch_lenkf.filters.tapers import Taper
+from torch_lenkf.kernels.noise import NoiseStream
 from torch_lenkf.posterior import Posterior
 
 
@@ -39,7 +41,7 @@ class ParticleEnKF(HierarchicalFilter):
     Args:
         model: the parameters may enter any part of it.
         particles: the number of values of the parameters.
-        members: the size of each ensemble.
+        members: the size of each ensemble, or your own ensemble at stage 0, ``[members, p]``.
         taper: a `Wendland` or `GaspariCohn`.
         shared: keep a single ensemble, which is propagated once for all particles. Each member
             is updated under one particle, drawn by weight. This assumes *forecast independence*:
@@ -82,7 +84,7 @@ class ParticleEnKF(HierarchicalFilter):
         self,
         model: HierarchicalModel,
         particles: int = 100,
-        members: int = 50,
+        members: Members = 50,
         *,
         taper: Taper | None = None,
         shared: bool = False,
@@ -94,7 +96,7 @@ class ParticleEnKF(HierarchicalFilter):
         require_count("particles", particles, minimum=2)
         require_fraction("resample_below", resample_below, zero=True, one=True)
         require_fraction("bandwidth", bandwidth, zero=True, one=True)
-        super().__init__(model, particles, members, taper, seed)
+        super().__init__(model, particles, taper, seed)
         if shared:
             model.require_known(
                 ["propagator", "initial_mean", "initial_covariance"],
@@ -105,7 +107,7 @@ class ParticleEnKF(HierarchicalFilter):
         self.bandwidth = bandwidth
         self._static = model.priors.subset(model.static)
         source = model.known if shared else self.model
-        self.members = source.initial_members(members, self.noise).detach()
+        self.members = source.initial_members(model.read_members(members), self.noise).detach()
         self.log_weights = self.members.new_full((particles,), -math.log(particles))
         self.parents = torch.arange(particles, device=self.members.device)
         self.log_likelihood = self.members.new_zeros(())
@@ -143,7 +145,9 @@ class ParticleEnKF(HierarchicalFilter):
         if self.shared:
             self._update_shared(batch, data)
             return
-        update = Update(batch, batch.observe(data), self.members, self.taper, self.noise)
+        observation = batch.observe(data)
+        update = Update(batch, observation, self.members, self.taper, self.noise)
+        self._watch_mixture(observation, update.perturbed)
         self.members = update.members
         self._reweight(update.log_likelihood())
 
@@ -151,14 +155,18 @@ class ParticleEnKF(HierarchicalFilter):
         propagated = batch.propagate(self.members)
         observation = batch.observe(data)
         if observation is not None:
-            forecast = TaperedForecast(batch, observation, propagated, self.taper)
+            forecast = TaperedForecast(batch, observation, propagated, self.taper, self.noise)
             self._reweight(analyse(forecast, observation).log_likelihood())
         model = self._for_each_member(batch)
         observation = model.observe(data)
         if observation is None:
             states = model.perturb(propagated.unsqueeze(-2), self.noise)
         else:
-            forecast = TaperedForecast(model, observation, propagated, self.taper)
+            # The check draws from a stream of its own, and so leaves the run as it is.
+            self._watch_mixture(
+                observation, model.perturb(propagated.unsqueeze(-2), NoiseStream(self.stage))
+            )
+            forecast = TaperedForecast(model, observation, propagated, self.taper, self.noise)
             states = update_each(model, forecast, observation, propagated, self.noise)
         self.members = states.squeeze(-2)
 

@@ -7,10 +7,11 @@ from typing import Any
 import torch
 
 from torch_lenkf.errors import SamplerWarning
+from torch_lenkf.filters._start import Members
 from torch_lenkf.filters.estimate import Estimate
 from torch_lenkf.filters.hierarchical.assimilation import Smoothing
 from torch_lenkf.filters.hierarchical.base import as_posterior
-from torch_lenkf.filters.hierarchical.model import HierarchicalModel
+from torch_lenkf.filters.hierarchical.model import HierarchicalModel, require_hierarchical
 from torch_lenkf.filters.hierarchical.particle_enkf import ParticleEnKF
 from torch_lenkf.filters.hierarchical.priors import Values, draw_seed
 from torch_lenkf.filters.hierarchical.series import Series, smooth
@@ -31,7 +32,7 @@ class ParticleEnKS:
     Args:
         model: with a few parameters, which may vary in time.
         particles: the number of paths, and of draws.
-        members: the size of each ensemble.
+        members: the size of each ensemble, or your own ensemble at stage 0, ``[members, p]``.
         lag: as for `EnKS`, and so are ``taper`` and ``time_taper``.
         seed: of the smoother's own noise.
         options: ``shared``, ``resample_below`` and ``bandwidth``, as for `ParticleEnKF`.
@@ -57,7 +58,7 @@ class ParticleEnKS:
         self,
         model: HierarchicalModel,
         particles: int = 100,
-        members: int = 50,
+        members: Members = 50,
         *,
         lag: int | None = None,
         taper: Taper | None = None,
@@ -65,10 +66,11 @@ class ParticleEnKS:
         seed: int | None = None,
         **options: Any,
     ) -> None:
+        require_hierarchical(model)
         self.model = model
         self.particles = particles
         self.noise = NoiseStream(seed)
-        self._settings = Smoothing(members, taper, time_taper, lag)
+        self._settings = Smoothing(model.read_members(members), taper, time_taper, lag)
         self._options = options
         self._filter(seed=0)  # Refuses bad options now.
 

@@ -1,6 +1,6 @@
 """A whole series under a hierarchical model, and the passes that methods make over it."""
 
-from collections.abc import Iterable, Iterator, Sequence, Sized
+from collections.abc import Iterable, Sequence
 from typing import Any, NamedTuple
 
 import torch
@@ -11,6 +11,7 @@ from torch_lenkf.filters.health import at_stage
 from torch_lenkf.filters.hierarchical.assimilation import Smoothing, Update
 from torch_lenkf.filters.hierarchical.model import HierarchicalModel
 from torch_lenkf.filters.hierarchical.priors import Values
+from torch_lenkf.filters.inputs import rows_of
 from torch_lenkf.filters.model import StateSpaceModel
 from torch_lenkf.filters.observation import Observation
 from torch_lenkf.kernels.noise import NoiseStream
@@ -60,22 +61,6 @@ class Series:
         return observe(model, number, self.rows)
 
 
-def rows_of(series: Any, changes: dict[str, Any]) -> Iterator[tuple[Any, dict[str, Any]]]:
-    """Pair each stage's data with its changes to the model, reading the series as it goes."""
-    if hasattr(series, "to_numpy"):  # Iterating over a data frame gives its column names.
-        series = series.to_numpy()
-    for name, values in changes.items():
-        if not isinstance(values, Sized) or (
-            isinstance(series, Sized) and len(series) != len(values)
-        ):
-            raise ValueError(f"{name} must be a sequence with one item for each of the stages")
-    row = -1
-    for row, observed in enumerate(series):
-        yield observed, {name: values[row] for name, values in changes.items()}
-    if row < 0:
-        raise ValueError("the series is empty")
-
-
 def observe(model: StateSpaceModel, number: int, rows: Sequence[tuple[Any, dict]]) -> Stage:
     """Join a model to the data and the changes of the stage with this number."""
     if number == 0:
@@ -101,7 +86,7 @@ def log_likelihood(stages: Sequence[Stage], settings: Smoothing, noise: NoiseStr
 
 def smooth(stages: Sequence[Stage], settings: Smoothing, noise: NoiseStream) -> Tensor:
     """Run an EnKS, and return its members at stages 0 to ``T``, ``[T + 1, batch, members, p]``."""
-    first = stages[0].model.initial_members(settings.members, noise)
+    first = settings.first_members(stages[0].model, noise)
     path = torch.empty_like(first.expand(len(stages), *first.shape))
     path[0] = first
     for number, (model, observation) in enumerate(stages[1:], 1):

@@ -1,0 +1,1 @@
+"""Decompositions, sparse and linearised operators, and the limits that rounding sets."""

@@ -1,0 +1,1 @@
+"""What keeps the spread of an ensemble honest: inflation and rotation."""
