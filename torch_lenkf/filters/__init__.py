@@ -3,6 +3,7 @@
 from torch_lenkf.filters.base import Filter
 from torch_lenkf.filters.covariances import Dense, Diagonal, LowRank
 from torch_lenkf.filters.enkf import EnKF
+from torch_lenkf.filters.esmda import ESMDA
 from torch_lenkf.filters.estimate import Estimate
 from torch_lenkf.filters.hierarchical import (
     AugmentedModel,
@@ -17,8 +18,10 @@ from torch_lenkf.filters.hierarchical import (
     Smoothed,
     enkf_log_likelihood,
 )
+from torch_lenkf.filters.ienks import IEnKS
 from torch_lenkf.filters.kalman import KalmanFilter
 from torch_lenkf.filters.lenkf import LEnKF
+from torch_lenkf.filters.letkf import LETKF
 from torch_lenkf.filters.mcmc_enkf import MCMCEnKF
 from torch_lenkf.filters.model import StateSpaceModel
 from torch_lenkf.filters.online import OnlineRNN
@@ -27,6 +30,8 @@ from torch_lenkf.filters.particle import ParticleFilter
 from torch_lenkf.filters.tapers import GaspariCohn, Taper, Wendland
 
 __all__ = [
+    "ESMDA",
+    "LETKF",
     "AugmentedModel",
     "Dense",
     "Diagonal",
@@ -39,6 +44,7 @@ __all__ = [
     "GibbsEnKS",
     "Given",
     "HierarchicalModel",
+    "IEnKS",
     "KalmanFilter",
     "LEnKF",
     "LowRank",
