@@ -9,10 +9,11 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from torch_lenkf.errors import require_count, require_positive
-from torch_lenkf.flows.data import finite_tensor, minibatch_rows
+from torch_lenkf.flows.data import finite_tensor, leading_tensor, minibatch_rows
 from torch_lenkf.flows.linear import LinearBatch, empty_layer
-from torch_lenkf.flows.misfits import Curvature, Misfit
+from torch_lenkf.flows.misfits import Misfit
 from torch_lenkf.flows.problem import Batch, Problem
+from torch_lenkf.kernels.arrays import as_floating, as_tensor
 from torch_lenkf.kernels.noise import NoiseStream
 from torch_lenkf.posterior import Posterior
 
@@ -47,8 +48,8 @@ class CoxProcess(Problem):
     ) -> None:
         require_positive("max_intensity", max_intensity)
         require_count("nodes", nodes)
-        events = torch.as_tensor(events)
-        events = finite_tensor("events", events) if events.numel() else events
+        given = as_tensor(events, "events")
+        events = leading_tensor("events", events) if given.numel() else torch.as_tensor(events)
         events = events.unsqueeze(-1) if events.ndim == 1 else events
         self._lower, self._sides = _checked_box(events, lower, upper)
         self._features = features
@@ -61,12 +62,13 @@ class CoxProcess(Problem):
 
     def intensity(self, posterior: Posterior, points: Tensor) -> Tensor:
         """Return draws of the intensity at `points`, ``[chains, draws, points]``."""
-        points = torch.as_tensor(points).to(self._lower).reshape(-1, len(self._sides))
+        points = as_tensor(points, "points").to(self._lower).reshape(-1, len(self._sides))
         logits = posterior["weight"].to(points).squeeze(-2) @ self._features_at(points).T
         return self._max_intensity * logits.sigmoid()
 
     def _features_at(self, points: Tensor) -> Tensor:
-        features = finite_tensor("the features", self._features(points)).to(points)
+        features = finite_tensor("the features", self._features(points.clone()))
+        features = features.to(points, copy=True)
         if features.shape[:-1] != (len(points),):
             raise ValueError(
                 f"features must map {list(points.shape)} to [{len(points)}, dimension], "
@@ -105,17 +107,17 @@ class CoxMisfit(Misfit):
         slopes = [self.weight * (at_events - 1), self.node_mass * at_nodes * (1 - at_nodes)]
         return torch.cat(slopes, -1)
 
-    def curvature(self, outputs: Tensor) -> Curvature:
-        """Return the product with the Fisher information: the Hessian can be indefinite."""
+    def curvatures(self, outputs: Tensor) -> Tensor:
+        """Return the Fisher information of each output: the Hessian can be indefinite."""
         chance = outputs.sigmoid()
-        information = (self.node_mass * chance * (1 - chance).square()).mean(-2, keepdim=True)
+        information = self.node_mass * chance * (1 - chance).square()
         information[..., : self.events] = 0
-        return information.mul
+        return information
 
 
 def _checked_box(events: Tensor, lower: Any, upper: Any) -> tuple[Tensor, Tensor]:
     """Return the lower corner and the sides of a box that holds all events."""
-    lower, upper = (torch.as_tensor(end, dtype=torch.float64).to(events) for end in (lower, upper))
+    lower, upper = (as_floating(end, "a corner of the box").to(events) for end in (lower, upper))
     if events.ndim != 2 or not {lower.numel(), upper.numel()} <= {1, events.shape[1]}:
         raise ValueError(
             f"events must be [events, axes], and lower and upper one number an axis, got shapes "

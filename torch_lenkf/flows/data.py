@@ -1,25 +1,42 @@
 """Checks on a problem's data, and the rows of its minibatches."""
 
+import warnings
 from collections.abc import Iterator
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from torch_lenkf.errors import require_count
+from torch_lenkf.errors import SamplerWarning, require_count
+from torch_lenkf.kernels.arrays import as_tensor, loses_spread, states_its_dtype
 from torch_lenkf.kernels.noise import NoiseStream
-from torch_lenkf.likelihoods import Categorical, Likelihood
+from torch_lenkf.likelihoods import Categorical, Gaussian, Likelihood
 
 
 def finite_tensor(name: str, values: Any) -> Tensor:
-    """Return `values` as a detached tensor of single or double precision."""
-    tensor = torch.as_tensor(values).detach()
+    """Return `values` as a detached tensor that keeps all their digits."""
+    tensor = as_tensor(values, name).detach()
     if tensor.numel() == 0:
         raise ValueError(f"{name} is empty")
     if not tensor.isfinite().all():
         where = (~tensor.isfinite()).nonzero()[0].tolist()
         raise ValueError(f"{name} holds NaN or infinity at index {where}: drop or fill that row")
-    return tensor if tensor.dtype == torch.float64 else tensor.float()
+    return tensor if tensor.is_floating_point() else tensor.double()
+
+
+def leading_tensor(name: str, values: Any) -> Tensor:
+    """Read the rows whose dtype a run takes.
+
+    Lists and integers state none. They become float32, or for a list of floats torch's default,
+    unless that would blur their differences.
+    """
+    tensor = finite_tensor(name, values)
+    if states_its_dtype(values):
+        return tensor if tensor.dtype == torch.float64 else tensor.float()
+    floats = as_tensor(values, name).is_floating_point()
+    dtype = torch.get_default_dtype() if floats else torch.float32
+    rows = tensor if tensor.ndim > 1 else tensor.reshape(-1, 1)
+    return tensor if loses_spread(rows, dtype) else tensor.to(dtype)
 
 
 def checked_targets(values: Any, likelihood: Likelihood, shape: torch.Size, like: Tensor) -> Tensor:
@@ -34,7 +51,20 @@ def checked_targets(values: Any, likelihood: Likelihood, shape: torch.Size, like
         )
     targets = targets.reshape(shape)
     likelihood.check(targets)
+    if isinstance(likelihood, Gaussian):
+        _check_precision(targets, torch.as_tensor(likelihood.noise_var))
     return targets
+
+
+def _check_precision(targets: Tensor, noise_var: Tensor) -> None:
+    rounding = 2 * torch.finfo(targets.dtype).eps * targets.abs().max().item()
+    if rounding > noise_var.max().item() ** 0.5:
+        warnings.warn(
+            f"{targets.dtype} rounds the targets by as much as their noise: give the features or "
+            "the model in float64, or subtract a constant from the targets",
+            SamplerWarning,
+            stacklevel=4,
+        )
 
 
 def require_labels_below(labels: Tensor, classes: int) -> None:

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor, distributions
 
 from torch_lenkf import priors
-from torch_lenkf.flows.spread import centred_frame
+from torch_lenkf.kernels.frames import centred_frame
 from torch_lenkf.kernels.noise import NoiseStream
 
 

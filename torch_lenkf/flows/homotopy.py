@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from torch_lenkf.errors import SamplerWarning, require_choice, require_count, require_positive
+from torch_lenkf.flows._arrival import shortfall
 from torch_lenkf.flows.members import require_finite, watched_step
 from torch_lenkf.flows.problem import Batch, Problem
 from torch_lenkf.kernels.noise import NoiseStream
@@ -34,6 +35,7 @@ def run_homotopy(
     batch_size: int | None,
     evidence: bool,
     inflation: float = 1.0,
+    localised: bool = False,
 ) -> Posterior:
     """Follow ``prior * likelihood ** time``, along which ``d log evidence = -E[loss] d time``."""
     require_count("steps", steps)
@@ -57,8 +59,19 @@ def run_homotopy(
             members = require_finite("a parameter", _inflate(members, inflation**time_step))
         batch = next(batches)
 
-    losses.append(_losses(batch, batch.outputs(members)))
-    _warn_if_lost(method, losses[-1], problem.dimension * max(inflation, 1) ** 2)
+    outputs = batch.outputs(members)
+    losses.append(_losses(batch, outputs))
+    fault = _scattered(losses[-1], problem.dimension * max(inflation, 1) ** 2)
+    unaltered = not localised and inflation == 1 and batch_size is None
+    if fault is None and unaltered and members.shape[-2] > problem.dimension:
+        fault = shortfall(batch, problem._prior, members, outputs)
+    if fault is not None:
+        warnings.warn(
+            f"{method} did not reach the posterior: {fault}, as happens under a prior that is much "
+            "wider than the posterior. Use aldi, standardise the features, or raise steps",
+            SamplerWarning,
+            stacklevel=4,
+        )
     info: dict[str, object] = {"method": method}
     if evidence:
         info["log_evidence"] = _log_evidence(losses, time_steps, members.shape[-2]).tolist()
@@ -94,17 +107,11 @@ def _log_evidence(losses: list[Tensor], time_steps: Tensor, size: int) -> Tensor
     return -torch.trapezoid(mean_loss + (mean_loss - at_mean) / (size - 1), times, dim=0)
 
 
-def _warn_if_lost(method: str, losses: Tensor, dimension: float) -> None:
+def _scattered(losses: Tensor, dimension: float) -> str | None:
     """Under any log-concave posterior, the two losses differ by at most the dimension."""
     mean_loss, at_mean = losses
-    if (mean_loss - at_mean).max() > 4 * dimension:
-        warnings.warn(
-            f"{method} did not reach the posterior: its members are far too scattered, as happens "
-            "under a prior that is much wider than the posterior. Use aldi, standardise the "
-            "features, or raise steps",
-            SamplerWarning,
-            stacklevel=5,
-        )
+    lost = (mean_loss - at_mean).max() > 4 * dimension
+    return "its members are far too scattered" if lost else None
 
 
 def _inflate(members: Tensor, factor: Tensor) -> Tensor:

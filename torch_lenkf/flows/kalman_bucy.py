@@ -6,7 +6,6 @@ from torch_lenkf.flows.gain import Gain, check_localisation
 from torch_lenkf.flows.homotopy import run_homotopy
 from torch_lenkf.flows.members import first_members
 from torch_lenkf.flows.problem import Batch, Problem
-from torch_lenkf.flows.spread import matrix_power
 from torch_lenkf.kernels.noise import NoiseStream
 from torch_lenkf.posterior import Posterior
 
@@ -27,14 +26,16 @@ def kalman_bucy_filter(
 ) -> Posterior:
     """Move prior draws to the posterior with the ensemble Kalman-Bucy filter (EnKBF).
 
-    With the ensemble's mean ``m`` and covariance ``C``, and the loss's gradient ``g`` and the
-    members' mean Hessian ``H``, time runs from 0 to 1 in::
+    With the ensemble's mean ``m`` and covariance ``C``, and the loss's gradient ``g`` and
+    Hessian ``H``, time runs from 0 to 1 in::
 
         deterministic:  d theta = -C (g(theta) + g(m)) / 2 dt
-        stochastic:     d theta = -C g(theta) dt + C H^(1/2) dW
+        stochastic:     d theta = -C g(theta) dt + C H(theta)^(1/2) dW
 
     The result is the posterior for a linear Gaussian problem. Otherwise it is an approximation,
     which tends to be too narrow. Source: Pidstrigach and Reich (2022), (32), (35) and Remark 6.
+    That remark has the members' mean Hessian in the noise, which then keeps shaking a stray member
+    whose gradient has saturated, until the ensemble flies apart.
 
     Args:
         problem: The model, its data and its prior.
@@ -67,14 +68,14 @@ def kalman_bucy_filter(
 
     def move(batch: Batch, members: Tensor, outputs: Tensor, time_step: Tensor) -> Tensor:
         gain = Gain.of(batch, members, outputs, dropout, noise)
-        force = batch.misfit.slope(outputs) @ gain.responses.mT
+        slope = batch.misfit.slope(outputs)
         if stochastic:
-            shake = noise.normal(force.shape, force) @ matrix_power(gain.information, 0.5)
-            force = force + shake / time_step.sqrt()
+            shake = batch.misfit.perturbation(outputs, noise.normal(slope.shape, slope))
+            force = (slope + shake / time_step.sqrt()) @ gain.responses.mT
         else:
             # The mean of the outputs, not the output at the mean, is what the gain regresses on.
             slope_at_mean = batch.misfit.slope(outputs.mean(-2, keepdim=True))
-            force = (force + slope_at_mean @ gain.responses.mT) / 2
+            force = (slope @ gain.responses.mT + slope_at_mean @ gain.responses.mT) / 2
         return gain.change(force, time_step, tamed)
 
     return run_homotopy(
@@ -88,4 +89,5 @@ def kalman_bucy_filter(
         batch_size=batch_size,
         inflation=inflation,
         evidence=evidence,
+        localised=dropout > 0,
     )

@@ -30,14 +30,16 @@ def last_layer_features(
     modes = {module: module.training for module in network.modules()}
     watched = [m for m in modes if isinstance(m, nn.Linear)] if layer is None else [layer]
     seen: dict[str, Tensor] = {}
-    hooks = [
-        m.register_forward_pre_hook(lambda _, args: seen.update(last=args[0])) for m in watched
-    ]
+
+    def record(_: nn.Module, arguments: tuple[Tensor, ...]) -> None:
+        seen["last"] = arguments[0].clone()
+
+    hooks = [module.register_forward_pre_hook(record) for module in watched]
     features = []
     try:
         network.eval()
         for batch in inputs.split(batch_size):
-            network(batch)
+            network(batch.clone())  # A layer may work in place.
             if not seen:
                 raise ValueError("no nn.Linear ran in the network: name its last layer with layer=")
             features.append(seen.pop("last"))

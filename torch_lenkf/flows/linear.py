@@ -10,6 +10,7 @@ from torch_lenkf.errors import require_count
 from torch_lenkf.flows.data import (
     checked_targets,
     finite_tensor,
+    leading_tensor,
     minibatch_rows,
     require_labels_below,
 )
@@ -47,7 +48,7 @@ class LinearModel(Problem):
         bias: bool = True,
         classes: int | None = None,
     ) -> None:
-        features = finite_tensor("features", features)
+        features = leading_tensor("features", features)
         if features.ndim < 2:
             raise ValueError(f"features must be [rows, columns], got {tuple(features.shape)}")
         self._targets = checked_targets(targets, likelihood, features.shape[:-1], features)

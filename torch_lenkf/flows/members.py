@@ -19,7 +19,7 @@ def first_members(problem: Problem, members: int | Tensor, noise: NoiseStream) -
             "the first argument must be a problem such as tl.flows.LogisticRegression(features, "
             f"labels), got {type(problem).__name__}"
         )
-    if not isinstance(members, Tensor):
+    if not hasattr(members, "__len__"):
         require_count("members", members, minimum=2)
         return problem._prior.sample((*problem._repetitions, members), noise)
 

@@ -35,11 +35,23 @@ class Misfit:
         """Return the derivative of `loss`, shaped like `outputs`."""
         return -self.weight * self.likelihood.derivatives(outputs, self.targets)[0]
 
+    def curvatures(self, outputs: Tensor) -> Tensor:
+        """Return the second derivative of `loss` in each output."""
+        return self.weight * self.likelihood.derivatives(outputs, self.targets)[1]
+
     def curvature(self, outputs: Tensor) -> Curvature:
         """Return the product of rows ``[..., rows, n]`` with the members' mean Hessian."""
-        diagonal = self.weight * self.likelihood.derivatives(outputs, self.targets)[1]
         # A heavy-tailed likelihood is concave at an outlier, where it should add no precision.
-        return diagonal.mean(-2, keepdim=True).clamp(min=0).mul
+        return self.curvatures(outputs).mean(-2, keepdim=True).clamp(min=0).mul
+
+    def perturbation(self, outputs: Tensor, normal: Tensor) -> Tensor:
+        """Turn normal draws into ones whose covariance is each member's own Hessian."""
+        own = self.curvatures(outputs)
+        positive = own.clamp(min=0)
+        # Leaving out the concave part must not add to the members' mean, which the gain uses.
+        total = positive.mean(-2, keepdim=True)
+        share = own.mean(-2, keepdim=True).clamp(min=0) / total.where(total > 0, 1)
+        return (share * positive).sqrt() * normal
 
 
 class SigmoidMisfit(Misfit):
@@ -53,11 +65,10 @@ class SigmoidMisfit(Misfit):
         """Return the derivative of `loss`, shaped like `outputs`."""
         return outputs.sigmoid().sub_(self.targets).mul_(self.weight)
 
-    def curvature(self, outputs: Tensor) -> Curvature:
-        """Return the product of rows ``[..., rows, n]`` with the members' mean Hessian."""
+    def curvatures(self, outputs: Tensor) -> Tensor:
+        """Return the second derivative of `loss` in each output."""
         chance = outputs.sigmoid()
-        variance = torch.addcmul(chance, chance, chance, value=-1)
-        return (self.weight * variance.mean(-2, keepdim=True)).mul
+        return torch.addcmul(chance, chance, chance, value=-1).mul_(self.weight)
 
 
 class SoftmaxMisfit(Misfit):
@@ -84,6 +95,12 @@ class SoftmaxMisfit(Misfit):
             return self.weight * product.transpose(-3, -2).flatten(-2)
 
         return multiply
+
+    def perturbation(self, outputs: Tensor, normal: Tensor) -> Tensor:
+        """Turn normal draws into ones whose covariance is each member's own Hessian."""
+        chances = self._by_row(outputs).softmax(-1)
+        scaled = (self.weight * chances).sqrt() * self._by_row(normal)
+        return (scaled - chances * scaled.sum(-1, keepdim=True)).flatten(-2)
 
     def _by_row(self, outputs: Tensor) -> Tensor:
         return outputs.unflatten(-1, (self.targets.shape[-1], -1))

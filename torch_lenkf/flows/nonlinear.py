@@ -11,12 +11,13 @@ from torch_lenkf.ensemble import Ensemble
 from torch_lenkf.errors import require_count
 from torch_lenkf.flows.data import (
     checked_targets,
-    finite_tensor,
+    leading_tensor,
     minibatch_rows,
     require_labels_below,
 )
 from torch_lenkf.flows.misfits import Misfit, misfit_of
 from torch_lenkf.flows.problem import Batch, Problem
+from torch_lenkf.kernels.arrays import as_tensor, states_its_dtype
 from torch_lenkf.kernels.noise import NoiseStream
 from torch_lenkf.likelihoods import Categorical, Likelihood
 
@@ -57,7 +58,7 @@ class NonlinearModel(Problem):
         prior: Any = None,
         dimension: int | None = None,
     ) -> None:
-        self._inputs = torch.as_tensor(inputs)
+        self._inputs = as_tensor(inputs, "inputs")
         if isinstance(model, nn.Module):
             module = copy.deepcopy(model).eval()
             trainable = {name: p for name, p in module.named_parameters() if p.requires_grad}
@@ -71,8 +72,10 @@ class NonlinearModel(Problem):
                 raise TypeError("give dimension=, the number of parameters that the function takes")
             require_count("dimension", dimension)
             shapes = {"parameters": torch.Size([dimension])}
-            super().__init__(shapes, None, prior, finite_tensor("inputs", inputs))
+            super().__init__(shapes, None, prior, leading_tensor("inputs", inputs))
             self._function = model
+        if self._inputs.is_floating_point() and not states_its_dtype(inputs):
+            self._inputs = self._inputs.to(self._prior.mean)
         rows = self._inputs.shape[:1]
         self._targets = checked_targets(targets, likelihood, rows, self._prior.mean)
         self._likelihood = likelihood
@@ -99,9 +102,10 @@ class FunctionBatch(Batch):
 
     def outputs(self, members: Tensor) -> Tensor:
         """Return ``[..., members, n]``."""
-        # A copy, so that a function which works in place cannot move the members.
+        # Copies, so that a function which works in place cannot move the members or the data.
         flat = members.flatten(end_dim=-2).clone()
-        outputs = torch.as_tensor(self.function(flat, self.inputs)).to(members)
+        outputs = as_tensor(self.function(flat, self.inputs.clone()), "the model's output")
+        outputs = outputs.to(members, copy=True)
         expected = (len(flat), len(self.inputs))
         if isinstance(self.misfit.likelihood, Categorical):
             if outputs.shape[:-1] != expected:

@@ -56,4 +56,5 @@ def second_order_filter(
         batch_size=batch_size,
         inflation=inflation,
         evidence=evidence,
+        localised=dropout > 0,
     )

@@ -6,6 +6,8 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from torch_lenkf.kernels.frames import positive_qr
+
 
 @dataclass(frozen=True)
 class Spread:
@@ -43,25 +45,13 @@ class Spread:
             basis, root = torch.linalg.qr(deviations)
             # That basis is rotated by a change of variables. The one in which the first
             # members' coordinates form a triangle is not.
-            rotation = _positive_qr(basis[..., :dimension, :].mT)
+            rotation = positive_qr(basis[..., :dimension, :].mT)
             basis, root = basis @ rotation, rotation.mT @ root
         return cls(mean, basis * math.sqrt(divisor), root / math.sqrt(divisor), divisor)
 
     def regress(self, values: Tensor) -> Tensor:
         """Return the change in ``[..., members, n]`` values along each row of `root`."""
         return self.coordinates.mT @ (values - values.mean(-2, keepdim=True)) / self.divisor
-
-
-def centred_frame(normal: Tensor) -> Tensor:
-    """Turn normal draws ``[..., members, n]`` into random orthonormal columns of mean zero."""
-    return _positive_qr(normal - normal.mean(-2, keepdim=True))
-
-
-def _positive_qr(matrix: Tensor) -> Tensor:
-    """Return the unique Q of a QR factorisation whose R has a positive diagonal."""
-    basis, triangle = torch.linalg.qr(matrix)
-    flipped = triangle.diagonal(dim1=-2, dim2=-1).unsqueeze(-2) < 0
-    return torch.where(flipped, -basis, basis)
 
 
 def matrix_power(matrix: Tensor, exponent: float) -> Tensor:

@@ -9,7 +9,8 @@ import math
 import torch
 from torch import Tensor
 
-from torch_lenkf.flows.spread import centred_frame, matrix_power
+from torch_lenkf.flows.spread import matrix_power
+from torch_lenkf.kernels.frames import centred_frame
 from torch_lenkf.kernels.noise import NoiseStream
 
 
