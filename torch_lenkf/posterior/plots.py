@@ -1,4 +1,4 @@
-"""Trace, interval and calibration plots.
+"""Trace, interval, calibration and rank plots.
 
 Each function returns a `matplotlib.figure.Figure`. It opens no window: a notebook shows it, and
 `figure.savefig(path)` writes it. Those that take `axes` can draw into a figure of your own.
@@ -16,15 +16,17 @@ from torch import Tensor
 
 from torch_lenkf import scores
 from torch_lenkf.errors import require_count
+from torch_lenkf.posterior._canvas import canvas, new_figure
 from torch_lenkf.posterior.posterior import Names, Posterior
 from torch_lenkf.posterior.predictive import Predictive
+from torch_lenkf.posterior.ranks import rank_histogram
 from torch_lenkf.posterior.summary import element_label
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-__all__ = ["calibration", "coverage", "intervals", "predictions", "trace"]
+__all__ = ["calibration", "coverage", "intervals", "predictions", "rank_histogram", "trace"]
 
 _COVERAGE_LEVELS = [level / 20 for level in range(1, 20)]
 
@@ -32,7 +34,7 @@ _COVERAGE_LEVELS = [level / 20 for level in range(1, 20)]
 def trace(posterior: Posterior, names: Names = None, *, limit: int = 8) -> Figure:
     """Each chain's path and histogram, for at most `limit` elements of the named tensors."""
     elements = list(_elements(posterior, names, limit))
-    figure = _figure(9, 0.5 + 1.6 * len(elements))
+    figure = new_figure(9, 0.5 + 1.6 * len(elements))
     grid = figure.subplots(len(elements), 2, squeeze=False, sharey="row", width_ratios=[4, 1])
     for (path, histogram), (label, draws) in zip(grid, elements, strict=True):
         path.plot(draws.T.numpy(force=True), linewidth=0.7, alpha=0.8)
@@ -58,7 +60,7 @@ def intervals(
     """The mean and central interval of at most `limit` elements of the named tensors."""
     labels, draws = zip(*_elements(posterior, names, limit), strict=True)
     pooled = torch.stack(draws, dim=-1).flatten(0, 1)
-    figure, axes = _canvas(axes, 6, 1 + 0.25 * len(labels))
+    figure, axes = canvas(axes, 6, 1 + 0.25 * len(labels))
     rows = range(len(labels))
     axes.hlines(rows, *scores.interval(pooled, level), color="C0")
     axes.plot(pooled.mean(0), rows, "o", color="C0", markersize=4)
@@ -85,7 +87,7 @@ def predictions(
             )
     order = _plain(predictive.mean if x is None else x).flatten().argsort()
     position = torch.arange(rows) if x is None else _plain(x).flatten()[order]
-    figure, axes = _canvas(axes, 6, 4)
+    figure, axes = canvas(axes, 6, 4)
     bands = [
         (predictive.observation_interval, 0.2, "interval of an observation"),
         (predictive.interval, 0.45, "interval of the mean"),
@@ -149,19 +151,8 @@ def _plain(values: Tensor) -> Tensor:
     return values.detach().cpu().double()
 
 
-def _figure(width: float, height: float) -> Figure:
-    from matplotlib.figure import Figure
-
-    return Figure(figsize=(width, height), layout="constrained")
-
-
-def _canvas(axes: Axes | None, width: float, height: float) -> tuple[Any, Axes]:
-    axes = axes or _figure(width, height).subplots()
-    return axes.figure, axes
-
-
 def _diagonal_canvas(axes: Axes | None, x_label: str, y_label: str) -> tuple[Any, Axes]:
-    figure, axes = _canvas(axes, 4.2, 4)
+    figure, axes = canvas(axes, 4.2, 4)
     axes.plot([0, 1], [0, 1], color="grey", linestyle="--", linewidth=1)
     axes.set(xlim=(0, 1), ylim=(0, 1), xlabel=x_label, ylabel=y_label)
     return figure, axes
