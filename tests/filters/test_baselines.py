@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 from tests.filters.linear_gaussian import DATA, assert_close_to, exact_estimates, linear_model
 from tests.filters.non_gaussian import INDEPENDENT, by_quadrature, scalar_model
 from torch_lenkf import SamplerWarning
-from torch_lenkf.filters import KalmanFilter, MCMCEnKF, ParticleFilter
+from torch_lenkf.filters import EnKF, KalmanFilter, MCMCEnKF, ParticleFilter
 from torch_lenkf.filters.particle import systematic_resample
 from torch_lenkf.kernels.noise import NoiseStream
 from torch_lenkf.likelihoods import Poisson
@@ -42,6 +42,13 @@ def test_particle_filter_warns_when_one_member_has_all_the_weight():
         assert particles.step(torch.zeros(50)).mean.isfinite().all()
 
 
+def test_particle_filter_warns_when_a_few_members_have_all_the_weight():
+    model = scalar_model(1, observation_noise=1.0).replace(process_noise=0.0)
+    members = torch.cat([torch.zeros(5), torch.full((995,), 50.0)])
+    with pytest.warns(SamplerWarning, match="5.0 effective members of 1000"):
+        ParticleFilter(model, members, seed=0).step([0.0])
+
+
 @given(st.lists(st.floats(0, 1), min_size=1, max_size=30).filter(lambda w: sum(w) > 1e-3))
 def test_resampling_repeats_each_member_to_within_one(weights):
     weights = torch.tensor(weights, dtype=torch.float64)
@@ -59,6 +66,13 @@ def test_mcmc_enkf_matches_quadrature():
     model = scalar_model(2, observation_noise=0.4, likelihood=Poisson())
     estimate = MCMCEnKF(model, 4000, taper=INDEPENDENT, seed=0).step(COUNTS)
     assert_close_to(estimate, by_quadrature(COUNTS, 0.4, Poisson()), 4000 / 2)
+
+
+@pytest.mark.parametrize("operator", [lambda x: (x - 0.3) ** 3, lambda x: (x - 0.7).relu()])
+def test_mcmc_enkf_sees_a_nonlinear_operator_as_the_enkf_does(operator):
+    model = scalar_model(1, observation_noise=0.01, operator=operator)
+    expected = EnKF(model, 100_000, seed=1).step([1.5])
+    assert_close_to(MCMCEnKF(model, 20_000, seed=0).step([1.5]), expected, 20_000 / 8)
 
 
 def test_mcmc_enkf_needs_latent_noise():

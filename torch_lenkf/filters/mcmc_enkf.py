@@ -1,13 +1,18 @@
 """The EnKF inside a Gibbs sampler, for non-Gaussian data."""
 
+from dataclasses import replace
+
 from torch import Tensor
 
 from torch_lenkf.errors import require_count
+from torch_lenkf.filters._linear_algebra.linearisation import Linearisation
+from torch_lenkf.filters._start import Members
 from torch_lenkf.filters.analysis import kalman_gain, stochastic_update
 from torch_lenkf.filters.base import EnsembleFilter
 from torch_lenkf.filters.forecast import forecast_covariance
 from torch_lenkf.filters.model import StateSpaceModel
 from torch_lenkf.filters.observation import Observation
+from torch_lenkf.filters.operators import Linear
 from torch_lenkf.filters.tapers import Taper
 
 
@@ -22,11 +27,12 @@ class MCMCEnKF(EnsembleFilter):
     Here ``x_f`` is a forecast, of another member each time, and ``K`` comes from the tapered
     covariance of the propagated members plus the process noise. The target is that Gaussian
     forecast times the likelihood. In the first half of the iterations ``V`` starts as wide as the
-    forecast and narrows, since the two draws otherwise hold each other back.
+    forecast and narrows, since the two draws otherwise hold each other back. A nonlinear operator
+    is linearised across the forecast, with its error counted as noise.
 
     Args:
         model: with a positive ``observation_noise``.
-        members: the size of the ensemble.
+        members: the size of the ensemble, or your own ensemble at stage 0, ``[members, p]``.
         iterations: for each stage. With 1 it is Algorithm A2 of Zhang, Dong and Liang, which
             imputes from the forecast alone, and so learns little from the data.
         taper: a `Wendland` or `GaspariCohn`.
@@ -36,7 +42,7 @@ class MCMCEnKF(EnsembleFilter):
     def __init__(
         self,
         model: StateSpaceModel,
-        members: int = 50,
+        members: Members = 50,
         *,
         iterations: int = 20,
         taper: Taper | None = None,
@@ -57,11 +63,18 @@ class MCMCEnKF(EnsembleFilter):
 
     def _gibbs(self, model: StateSpaceModel, propagated: Tensor, whole: Observation) -> Tensor:
         covariance = forecast_covariance(propagated, model.process_noise, self.taper)
-        operator = whole.operator.linearised(propagated.mean(-2, keepdim=True))
         members = model.perturb(propagated, self.noise)
         predicted = whole.predict(members)
         self._watch.check_forecast(self.stage, predicted, whole)
         spread = predicted.var(-2).mean()
+        operator, predict = whole.operator, whole.predict
+        if not isinstance(operator, Linear):
+            linear = Linearisation.of(operator, members, predicted)
+            operator, predict = linear.operator, linear.predict
+            whole, predicted = (
+                replace(whole, noise=whole.noise.plus(linear.residual)),
+                predict(members),
+            )
 
         # Gaussian data leave nothing to impute.
         iterations = 1 if whole.likelihood is None else self.iterations
@@ -70,9 +83,9 @@ class MCMCEnKF(EnsembleFilter):
             if iteration <= annealing:
                 observation = whole.annealed(spread, iteration / annealing if annealing else 1)
                 gain = kalman_gain(covariance, operator, observation.noise)
-            latent = observation.latent(observation.predict(members), self.noise)
+            latent = observation.latent(predict(members), self.noise)
             if iteration > 0:
                 members = model.perturb(propagated.roll(iteration, -2), self.noise)
-                predicted = observation.predict(members)
+                predicted = predict(members)
             members = stochastic_update(gain, members, predicted, latent, self.noise)
         return members

@@ -7,11 +7,15 @@ import torch
 from torch import Tensor
 
 from torch_lenkf.errors import DivergenceError, require_fraction
+from torch_lenkf.filters._start import Members
 from torch_lenkf.filters.base import EnsembleFilter
 from torch_lenkf.filters.estimate import Estimate
 from torch_lenkf.filters.model import StateSpaceModel
 from torch_lenkf.filters.observation import Observation
 from torch_lenkf.kernels.noise import NoiseStream
+
+# Below this the members that hold the weight may all lie in a tail of the posterior.
+_FEWEST_EFFECTIVE = 10
 
 
 class ParticleFilter(EnsembleFilter):
@@ -24,7 +28,7 @@ class ParticleFilter(EnsembleFilter):
 
     Args:
         model: any state-space model.
-        members: the number of particles.
+        members: the number of particles, or your own at stage 0, ``[members, p]``.
         resample_below: the effective share of members below which they are resampled.
         seed: of the filter's own noise.
 
@@ -39,7 +43,7 @@ class ParticleFilter(EnsembleFilter):
     def __init__(
         self,
         model: StateSpaceModel,
-        members: int = 1000,
+        members: Members = 1000,
         *,
         resample_below: float = 0.5,
         seed: int | None = None,
@@ -49,7 +53,8 @@ class ParticleFilter(EnsembleFilter):
         if self.members.ndim != 2:
             raise ValueError("the particle filter takes one model, not a batch of them")
         self.resample_below = resample_below
-        self.log_weights = self.members.new_full((members,), -math.log(members))
+        count = len(self.members)
+        self.log_weights = self.members.new_full((count,), -math.log(count))
         self.log_likelihood = self.members.new_zeros(())
 
     @property
@@ -77,6 +82,8 @@ class ParticleFilter(EnsembleFilter):
     def _log_density(self, observation: Observation) -> Tensor:
         predicted = observation.predict(self.members)
         if observation.likelihood is None:
+            forecast = predicted[systematic_resample(self.log_weights.exp())]
+            self._watch.check_forecast(self.stage, forecast, observation)
             return observation.noise.log_prob(observation.values - predicted)
         return observation.log_prob(predicted + observation.noise.sample(predicted, self.noise))
 
@@ -90,11 +97,13 @@ class ParticleFilter(EnsembleFilter):
             )
         self.log_weights = log_weights.log_softmax(0)
         self.log_likelihood = self.log_likelihood + evidence
-        if self.effective_members < 2:
+        effective, count = self.effective_members, len(self.members)
+        if effective < max(2, min(_FEWEST_EFFECTIVE, count / 10)):
             self._watch.warn(
                 self.stage,
                 "the ensemble has collapsed",
-                "one member has most of the weight. Use more members, or an EnKF or LEnKF",
+                f"its weights leave {effective:.1f} effective members of {count}. Use more "
+                "members, or an EnKF or LEnKF",
             )
 
 
