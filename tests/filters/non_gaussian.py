@@ -1,4 +1,4 @@
-"""One stage of a scalar model, copied over independent components, and its answer by quadrature."""
+"""A scalar model in independent copies, its answer by quadrature, and a smooth field."""
 
 import torch
 
@@ -32,3 +32,19 @@ def by_quadrature(values, latent_variance, likelihood=None, operator=lambda x: x
     weights = weights / weights.sum(-1, keepdim=True)
     mean = weights @ grid
     return Estimate(mean, weights @ grid**2 - mean**2)
+
+
+def smooth_field(size, length, dtype=torch.float64, **parts):
+    """A stationary field with a Matern correlation, of which every third site is seen."""
+    sites = torch.arange(size, dtype=torch.float64)
+    distance = 3**0.5 * (sites.unsqueeze(-1) - sites).abs() / length
+    correlation = (1 + distance) * (-distance).exp()
+    model = StateSpaceModel(
+        lambda x: 0.9 * x,
+        initial_mean=torch.zeros(size, dtype=dtype),
+        initial_covariance=correlation,
+        process_noise=0.19 * correlation,
+        operator=list(range(0, size, 3)),
+        observation_noise=0.1,
+    )
+    return model.replace(**parts)

@@ -1,3 +1,6 @@
+"""The LEnKF filter at its defaults, against the Kalman filter and quadrature."""
+
+import numpy as np
 import pytest
 import torch
 from torch.testing import assert_close
@@ -9,20 +12,14 @@ from tests.filters.linear_gaussian import (
     exact_estimates,
     linear_model,
 )
-from tests.filters.non_gaussian import INDEPENDENT, by_quadrature, scalar_model
-from torch_lenkf import DivergenceError
-from torch_lenkf.filters import (
-    LEnKF,
-    LowRank,
-    Nonlinear,
-    ParticleFilter,
-    StateSpaceModel,
-    Wendland,
-    forecast,
-)
-from torch_lenkf.likelihoods import Bernoulli, Categorical, Poisson
+from tests.filters.non_gaussian import INDEPENDENT, by_quadrature, scalar_model, smooth_field
+from torch_lenkf import SamplerWarning
+from torch_lenkf.filters import LEnKF, LowRank, ParticleFilter, StateSpaceModel, Wendland
+from torch_lenkf.likelihoods import Bernoulli, Categorical, Custom, Poisson, Probit, StudentT
 
-MEMBERS = 4000
+pytestmark = pytest.mark.filterwarnings("error::torch_lenkf.SamplerWarning")
+
+DRAWS = 500
 VARIANTS = {
     "dense": {},
     "index set": {"process_noise": 0.4, "observation_noise": 2.5, "operator": [2, 0]},
@@ -32,77 +29,90 @@ VARIANTS = {
         "observation_noise": LowRank([[0.5], [1.0]], [0.3, 0.2]),
     },
     "function": {"operator": lambda x: x @ OPERATOR.T},
+    "black box": {"operator": lambda x: torch.from_numpy(x.numpy() @ OPERATOR.numpy().T)},
+    "singular process noise": {"process_noise": LowRank([[0.5], [1.0], [0.0]])},
 }
 
 
+def assert_exact(estimate, exact, tolerance):
+    assert ((estimate.mean - exact.mean) / exact.std).abs().max() < tolerance
+    assert (estimate.variance / exact.variance - 1).abs().max() < tolerance
+
+
 @pytest.mark.parametrize("variant", VARIANTS)
-def test_approaches_the_kalman_filter(variant):
-    model = linear_model(**VARIANTS[variant])
-    # A function enters by its gradient, so the step is shorter and more of them are needed.
-    iterations = 160 if variant == "function" else 40
-    lenkf = LEnKF(model, MEMBERS, iterations=iterations, burn_in=iterations * 3 // 4, seed=0)
-    assert_close_to(lenkf.run(DATA), exact_estimates(model), MEMBERS / 2)
+def test_is_the_kalman_filter_from_a_known_start(variant):
+    model = linear_model(initial_covariance=0.0, **VARIANTS[variant])
+    exact = exact_estimates(model.replace(operator=OPERATOR) if variant == "black box" else model)
+    lenkf = LEnKF(model, 5, seed=0)
+    assert_close(lenkf.run(DATA[:2]).mean, exact.mean[:2])
+    assert_close(lenkf.estimate.variance, exact.variance[1])
+    assert lenkf.convergence.iterations == 0
+
+
+@pytest.mark.parametrize("settings", [{}, {"prior": "mixture"}, {"taper": Wendland(1000)}])
+@pytest.mark.parametrize("process_noise", [0.4, 0.01])
+def test_approaches_the_kalman_filter(process_noise, settings):
+    model = linear_model(process_noise=process_noise, observation_noise=[4.0, 3.0])
+    assert_close_to(LEnKF(model, seed=0, **settings).run(DATA), exact_estimates(model), DRAWS / 2)
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+@pytest.mark.parametrize("noise", [0.1, 1e-6])
+@pytest.mark.parametrize("length", [1.0, 5.0, 25.0])  # Conditions of 9, 5,000 and 2 million.
+def test_conditioning_does_not_matter(length, noise, dtype):
+    def model(dtype):
+        return smooth_field(40, length, dtype, observation_noise=noise, initial_covariance=0.0)
+
+    data = model(torch.float64).simulate(10, seed=0)[1]
+    exact = exact_estimates(model(torch.float64), data)
+    assert_exact(LEnKF(model(dtype), seed=0).run(data), exact, 0.02)
+
+
+def test_vague_prior_meets_precise_data():
+    model = StateSpaceModel(
+        None,
+        initial_mean=torch.zeros(2).double(),
+        initial_covariance=0.0,
+        process_noise=1e8,
+        observation_noise=1e-8,
+        operator=[[1.0, 1.0]],
+    )
+    draws = LEnKF(model, seed=0).step([3.0]).draws
+    assert (draws.sum(-1).mean(), draws.sum(-1).var()) == pytest.approx((3.0, 1e-8), rel=1e-4)
+    assert draws.diff().var() == pytest.approx(2e8, rel=1e-4)
 
 
 @pytest.mark.parametrize(
-    "settings", [{}, {"published": True, "step_size": lambda k: 0.4 if k < 40 else 0.04}]
+    ("operator", "value", "noise"),
+    [
+        (torch.exp, 2.0, 0.1),
+        (torch.exp, 0.0, 0.01),
+        (torch.exp, 60.0, 1.0),
+        (lambda x: x**3, 1.0, 0.01),
+        (torch.relu, 1.5, 0.01),
+        (torch.relu, 0.15, 0.01),
+        (torch.square, 1.0, 0.05),
+        (torch.sign, 1.0, 0.01),
+        (lambda x: x + 0.5 * x.sin(), -1.0, 0.8),
+        (lambda x: torch.from_numpy(np.exp(x.numpy())), 2.0, 0.1),
+    ],
 )
-def test_mixture_prior_approaches_the_kalman_filter(settings):
-    model = linear_model(observation_noise=[2.0, 1.5])
-    lenkf = LEnKF(model, 500, iterations=60, burn_in=59, prior="mixture", seed=0, **settings)
-    assert_close_to(lenkf.run(DATA[:2]), exact_estimates(model, DATA[:2]), 500 / 2)
+def test_nonlinear_operator_matches_quadrature(operator, value, noise):
+    values = torch.tensor([value]).double()
+    model = scalar_model(1, observation_noise=noise, operator=operator)
+    model = model.replace(initial_covariance=0.0, process_noise=1.5)
+    exact = by_quadrature(values, noise, None, operator)
+    # Two modes get their weights from a few of the draws.
+    effective = DRAWS / 4 if operator is torch.square else DRAWS
+    assert_close_to(LEnKF(model, seed=0).step(values), exact, effective)
 
 
-def test_published_iteration_has_its_known_bias_and_the_default_has_none():
-    model = scalar_model(20, observation_noise=0.25)
-    step, prior_precision, data_precision = 0.5, 1 / 1.5, 4.0
-
-    def variance(published):
-        lenkf = LEnKF(model, 2000, step_size=step, taper=INDEPENDENT, published=published, seed=0)
-        return lenkf.step(torch.ones(20)).variance.mean().item()
-
-    # Algorithm 4 is the autoregression x -> kept * (1 - step * prior_precision / 2) * x + noise.
-    kept = 1 / (1 + step * data_precision / 2)
-    stationary = step * kept / (1 - (kept * (1 - step * prior_precision / 2)) ** 2)
-    assert variance(published=True) == pytest.approx(stationary, rel=0.02)
-    assert variance(published=False) == pytest.approx(1 / (prior_precision + 4), rel=0.02)
-
-
-@pytest.mark.parametrize("form", ["matrix", "function", "function of an index"])
-def test_minibatches_give_the_posterior_of_all_the_data(form):
-    design = torch.randn(120, 2, dtype=torch.float64)
-    model = scalar_model(2, observation_noise=3.0, operator=design)
-    data = model.simulate(1, seed=0)[1]
-    # Data on the regression line leave minibatches little noise, so the bias is small.
-    data = torch.linalg.lstsq(design, data.T).solution.T @ design.T
-    sizes = []
-
-    def rows_only(states, index):
-        sizes.append(len(design if index is None else index))
-        return states @ (design if index is None else design[index]).T
-
-    operator = {
-        "matrix": design,
-        "function": lambda x: x @ design.T,
-        "function of an index": Nonlinear(rows_only, takes_index=True),
-    }[form]
-    lenkf = LEnKF(model.replace(operator=operator), 1000, iterations=60, batch_size=30, seed=0)
-    assert_close_to(lenkf.run(data), exact_estimates(model, data), 1000)
-    assert not sizes or sizes.count(30) >= 60
-
-
-@pytest.mark.parametrize(
-    "settings", [{"split": 1.0}, {"split": 0.8}, {"published": True, "step_size": 0.03}]
-)
-def test_nonlinear_operator_matches_quadrature(settings):
-    def operator(x):
-        return x + 0.5 * x.sin()
-
-    values = torch.tensor([-1.0, 2.0]).double()
-    model = scalar_model(2, observation_noise=0.8, operator=operator)
-    iterations = 300 if "published" in settings else 40
-    lenkf = LEnKF(model, 1500, iterations=iterations, seed=0, **settings)
-    assert_close_to(lenkf.step(values), by_quadrature(values, 0.8, None, operator), 1500)
+def test_chains_give_the_skew_that_the_gaussian_lacks():
+    model = scalar_model(1, observation_noise=0.0, likelihood=Probit(1e-2))
+    model = model.replace(initial_mean=[0.0], initial_covariance=0.0, process_noise=1.0)
+    draws = LEnKF(model, 400, seed=0).step([1]).draws
+    # Of a skew-normal law of shape 10, the share arctan(1 / 10) / pi is negative.
+    assert (draws < 0).double().mean() == pytest.approx(0.0317, abs=5 * (0.0317 / 4000) ** 0.5)
 
 
 @pytest.mark.parametrize(
@@ -110,33 +120,52 @@ def test_nonlinear_operator_matches_quadrature(settings):
     [(None, 0.0), (None, 0.001), (None, 0.6), (torch.eye(3), 0.6), (lambda x: x + 0, 0.6)],
 )
 @pytest.mark.parametrize(
-    ("likelihood", "values"), [(Poisson(), [0.0, 2.0, 40.0]), (Bernoulli(), [0.0, 1.0, 1.0])]
+    ("likelihood", "values"),
+    [
+        (Poisson(), [0.0, 2.0, 40.0]),
+        (Bernoulli(), [0.0, 1.0, 1.0]),
+        (StudentT(2.0, 0.5), [0.0, 3.0, 1000.0]),
+    ],
 )
 def test_non_gaussian_data_match_quadrature(likelihood, values, operator, latent_variance):
     values = torch.tensor(values).double()
     model = scalar_model(
         3, observation_noise=latent_variance, operator=operator, likelihood=likelihood
     )
-    lenkf = LEnKF(model, 1000, iterations=40, taper=INDEPENDENT, seed=0)
+    lenkf = LEnKF(model, 200, taper=INDEPENDENT, seed=0)
     assert_close_to(lenkf.step(values), by_quadrature(values, latent_variance, likelihood), 1000)
 
 
-def test_likelihood_without_latent_noise_on_a_matrix_matches_quadrature():
-    values = torch.tensor([0.0, 1.0]).double()
-    model = scalar_model(
-        2, observation_noise=0.0, operator=2 * torch.eye(2), likelihood=Bernoulli()
-    )
-    exact = by_quadrature(values, 0.0, Bernoulli(), lambda x: 2 * x)
-    assert_close_to(LEnKF(model, 2000, iterations=40, seed=0).step(values), exact, 2000)
+@pytest.mark.parametrize(
+    "log_prob",
+    [
+        lambda latent, observed: -(latent - observed).abs(),
+        lambda latent, observed: ((latent - observed).abs() < 1).to(latent).log(),
+        lambda latent, observed: torch.from_numpy(-np.abs(latent.numpy() - observed.numpy())),
+    ],
+    ids=["kink", "walls", "numpy"],
+)
+def test_likelihood_needs_no_derivative(log_prob):
+    values, likelihood = torch.tensor([2.0, -0.5]).double(), Custom(log_prob)
+    model = scalar_model(2, observation_noise=0.1, likelihood=likelihood)
+    exact = by_quadrature(values, 0.1, likelihood)
+    assert_close_to(LEnKF(model, seed=0).step(values), exact, DRAWS / 2)
+
+
+def test_likelihood_of_a_nonlinear_operator_matches_quadrature():
+    values = torch.tensor([0.0, 9.0]).double()
+    model = scalar_model(2, observation_noise=0.0, operator=torch.sinh, likelihood=Poisson())
+    exact = by_quadrature(values, 0.0, Poisson(), lambda x: x.sinh().clamp(max=50))
+    assert_close_to(LEnKF(model, seed=0).step(values), exact, DRAWS / 2)
 
 
 def test_categorical_data_with_one_missing_match_the_particle_filter():
     model = scalar_model(6, observation_noise=0.3, likelihood=Categorical())
     exact = ParticleFilter(model, 100_000, seed=0).step([torch.nan, 2])
-    assert_close_to(LEnKF(model, 1000, seed=0).step([torch.nan, 2]), exact, 1000)
+    assert_close_to(LEnKF(model, 200, seed=0).step([torch.nan, 2]), exact, 1000)
 
 
-def test_default_step_follows_the_units_of_each_component():
+def test_draws_follow_the_units_of_each_component():
     scale = torch.tensor([1e-3, 1.0, 1e3]).double()
 
     def estimate(scale):
@@ -152,22 +181,42 @@ def test_default_step_follows_the_units_of_each_component():
     assert_close(estimate(scale).draws / scale, estimate(torch.ones_like(scale)).draws)
 
 
-@pytest.mark.parametrize("taper", [None, Wendland(4)])
-def test_large_state_route_gives_the_same_draws(taper, monkeypatch):
-    model = scalar_model(90, observation_noise=0.5)
-
-    def draws():
-        return LEnKF(model, 8, iterations=4, taper=taper, seed=0).step(torch.ones(90)).draws
-
-    dense = draws()
-    monkeypatch.setattr(forecast, "DENSE_LIMIT", 50)
-    assert_close(draws(), dense, atol=1e-5, rtol=0)
+def test_mixture_prior_keeps_the_modes_of_a_forecast():
+    model = scalar_model(1, observation_noise=0.5, operator=torch.exp)
+    model = model.replace(propagator=torch.sign, process_noise=0.05)
+    exact = ParticleFilter(model, 100_000, seed=0).step([1.45])
+    estimate = LEnKF(model, prior="mixture", seed=0).step([1.45])
+    assert_close_to(estimate, exact, DRAWS / 4)
+    # A Gaussian prior would put most of the draws between the modes.
+    assert (estimate.draws.abs() < 0.3).double().mean() < 0.05
 
 
-def test_too_long_a_step_names_the_stage_and_the_remedy():
-    lenkf = LEnKF(linear_model(), 5, iterations=400, step_size=1e3, seed=0)
-    with pytest.raises(DivergenceError, match=r"stage 1: .*smaller step_size"):
-        lenkf.step(DATA[0])
+def test_own_ensemble_is_the_start_and_inflation_widens_it():
+    members = torch.randn(8, 3).double()
+    model = linear_model(propagator=None, process_noise=0.0)
+    lenkf = LEnKF(model, members, inflation=1.5, seed=0)
+    assert torch.equal(lenkf.members, members)
+    same = model.replace(
+        initial_mean=members.mean(0), initial_covariance=1.5**2 * lenkf.draws.T.cov()
+    )
+    assert_exact(lenkf.run(DATA[:1]), exact_estimates(same, DATA[:1]), 1e-8)
+
+
+def test_chains_that_cannot_converge_warn_once():
+    # The data leave two modes, each a hundred thousand times narrower than the forecast.
+    model = scalar_model(1, observation_noise=1e-10, operator=torch.square)
+    lenkf = LEnKF(model.replace(propagator=torch.zeros_like), iterations=4, seed=0)
+    with pytest.warns(SamplerWarning, match="stage 1: the chains have not converged") as caught:
+        lenkf.run([[1.0], [1.0]])
+    assert sum("converged" in str(warning.message) for warning in caught) == 1
+    assert not lenkf.convergence.converged
+
+
+def test_overconfidence_is_reported():
+    model = scalar_model(5, observation_noise=0.1)
+    data = model.simulate(30, seed=0)[1]
+    with pytest.warns(SamplerWarning, match="overconfident"):
+        LEnKF(model.replace(process_noise=0.1), seed=0).run(data)
 
 
 @pytest.mark.parametrize(
@@ -177,6 +226,7 @@ def test_too_long_a_step_names_the_stage_and_the_remedy():
         ({"prior": "mixture", "taper": Wendland(2)}, "taper applies"),
         ({"step_size": [0.1, 0.2]}, "one positive number or 3"),
         ({"step_size": 0}, "positive"),
+        ({"inflation": 0}, "inflation"),
         ({"split": 0}, "split"),
         ({"batch_size": 1}, "stage 1: minibatches need independent"),
     ],
@@ -184,10 +234,3 @@ def test_too_long_a_step_names_the_stage_and_the_remedy():
 def test_bad_settings_are_named(settings, message):
     with pytest.raises(ValueError, match=message):
         LEnKF(linear_model(), 5, **settings).step(DATA[0])
-
-
-@pytest.mark.parametrize("prior", ["gaussian", "mixture"])
-def test_few_members_without_process_noise_are_told_what_is_missing(prior):
-    model = scalar_model(30, observation_noise=0.5).replace(process_noise=0.0)
-    with pytest.raises(ValueError, match=r"stage 1: .*process.noise"):
-        LEnKF(model, 2, iterations=2, prior=prior, seed=0).step(torch.zeros(30))

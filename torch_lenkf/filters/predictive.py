@@ -11,6 +11,9 @@ from torch_lenkf.filters.langevin import Gradient
 from torch_lenkf.filters.tapers import Taper
 from torch_lenkf.kernels.noise import NoiseStream
 
+_PAIRS_AT_ONCE = 2**19
+_LEAST_LOG_WEIGHT = -50.0
+
 
 class PredictivePrior(ABC):
     """The law of the state before the stage's data: Gaussian about a centre for each member."""
@@ -59,8 +62,25 @@ class MixturePrior(PredictivePrior):
 
     def centres(self, members: Tensor, noise: NoiseStream) -> Tensor:
         """Draw a parent for each member, in proportion to the density of the move from it."""
-        log_weights = (members - self._origin) @ self._pulls.mT - self._offsets
-        cumulative = log_weights.softmax(-1).cumsum(-1)
+        cumulative = self._log_weights(members).softmax(-1).cumsum(-1)
         threshold = noise.uniform((len(members), 1), members)
         parents = torch.searchsorted(cumulative, threshold * cumulative[:, -1:]).squeeze(-1)
         return self.propagated[parents.clamp(max=len(self.propagated) - 1)]
+
+    def log_density(self, states: Tensor) -> tuple[Tensor, Tensor]:
+        """Return the log density at each state but for a constant, and its gradient."""
+        values, pulls = [], []
+        for rows in states.split(max(1, _PAIRS_AT_ONCE // len(self.propagated))):
+            log_weights = self._log_weights(rows)
+            top = log_weights.amax(-1, keepdim=True)
+            # Weights below the floor add nothing, and their denormal numbers would be slow.
+            weights = log_weights.sub_(top).clamp_(min=_LEAST_LOG_WEIGHT).exp_()
+            total = weights.sum(-1, keepdim=True)
+            values.append(top + total.log())
+            pulls.append(weights @ self._pulls / total)
+        offsets = states - self._origin
+        own = self.covariance.solve(offsets)
+        return torch.cat(values) - (own * offsets).sum(-1, keepdim=True) / 2, torch.cat(pulls) - own
+
+    def _log_weights(self, states: Tensor) -> Tensor:
+        return (states - self._origin) @ self._pulls.mT - self._offsets

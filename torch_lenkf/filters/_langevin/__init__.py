@@ -1,0 +1,1 @@
+"""The machinery of the LEnKF filter: a Gaussian fit of a stage's posterior, and chains on it."""

@@ -1,0 +1,30 @@
+"""An allowance for what a Gaussian forecast misses of nonlinear dynamics."""
+
+import torch
+from torch import Tensor
+
+from torch_lenkf.filters.forecast import DENSE_LIMIT
+from torch_lenkf.likelihoods.numerics import widen
+
+# On Lorenz-96 with no process noise, anything from 4 to 30 gives about the same error.
+_PERSISTENCE = 10.0
+# The most that a component's variance gains in one stage, as a share of it.
+_LARGEST_GAIN = 0.01
+
+
+def allow_for_curvature(draws: Tensor, propagated: Tensor) -> Tensor:
+    """Enlarge the part of the propagated draws that is not linear in the draws before.
+
+    A Gaussian forecast takes that part for fresh noise, while the real error keeps its sign for
+    many stages. With no process noise to hide it, the filter grows too sure and loses the state.
+    The part is zero for linear dynamics, and can be told only where draws outnumber components.
+    """
+    count, size = draws.shape
+    if size >= count - 1 or size > DENSE_LIMIT:
+        return propagated
+    before, after = (wide - wide.mean(0) for wide in map(widen, (draws, propagated)))
+    basis = torch.linalg.qr(before).Q
+    curved = after - basis @ (basis.mT @ after)
+    share = curved.square().sum(0) / after.square().sum(0)
+    gain = (_LARGEST_GAIN / share).nan_to_num(0.0).clamp(max=_PERSISTENCE - 1)
+    return propagated + (((1 + gain).sqrt() - 1) * curved).to(propagated)
