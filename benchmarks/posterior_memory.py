@@ -2,6 +2,7 @@
 
 Each stage runs in a fresh process, whose peak resident memory is read from the system. The
 figure is what the stage adds to the peak, over a process that has run it on a few draws.
+Then, for a ResNet-18 with a sampled head, the size of a draw and the time of a prediction.
 """
 
 import tempfile
@@ -15,10 +16,11 @@ from torch import nn
 import torch_lenkf as tl
 
 from .memory import in_fresh_process, peak_megabytes
-from .timing import Row
+from .timing import Row, median_times
 
 FEW, USUAL, MANY = 2, 100, 1000
 ROWS = 2000
+DRAWS_OF_HEAD, IMAGES = 20, 16
 
 
 def network() -> nn.Module:
@@ -52,6 +54,29 @@ def measure(stage: Callable[[Path, int], None], folder: Path, draws: int) -> tup
     return peak_megabytes() - before, 1e3 * (time.perf_counter() - start) / draws
 
 
+def frozen_backbone() -> Iterator[Row]:
+    """What a draw of a head costs, beside the head's weights and beside one forward pass."""
+    from torchvision.models import resnet18
+
+    model = resnet18().requires_grad_(False).eval()
+    model.fc = nn.Linear(512, 10)
+    images, sizes = torch.randn(IMAGES, 3, 224, 224), []
+    with tempfile.TemporaryDirectory() as scratch, torch.no_grad():
+        posterior = tl.Posterior(model, scratch)
+        for _ in range(DRAWS_OF_HEAD):
+            model.fc.reset_parameters()
+            posterior.collect()
+            sizes.append(sum(file.stat().st_size for file in Path(scratch).iterdir()) / 1e3)
+        calls = {"ours": lambda: posterior.predict(images), "once": lambda: model(images)}
+        times = median_times(calls, rounds=5)
+    head = sum(parameter.nbytes for parameter in model.fc.parameters()) / 1e3
+    draw = (sizes[-1] - sizes[0]) / (DRAWS_OF_HEAD - 1)
+    note = f"the backbone takes {(sizes[0] - draw) / 1e3:.0f} MB, once"
+    yield Row("A draw of ResNet-18's head, on disk", draw, "the head's weights", head, "kB", note)
+    work = f"Predicting {IMAGES} images from {DRAWS_OF_HEAD} such draws"
+    yield Row(work, times["ours"], "one forward pass", times["once"])
+
+
 def run() -> Iterator[Row]:
     """A ratio near 1 means flat memory, and time in proportion to the draws."""
     size = sum(parameter.nbytes for parameter in network().parameters()) / 1e6
@@ -64,3 +89,4 @@ def run() -> Iterator[Row]:
             work, peer = f"{label} {MANY:,} draws", f"{USUAL} draws"
             yield Row(f"{work}, added peak memory", many[0], peer, usual[0], "MB", note)
             yield Row(f"{work}, time a draw", many[1], peer, usual[1])
+    yield from frozen_backbone()

@@ -2,7 +2,7 @@
 
 `draws` has the shape of `observed` after one or more leading axes, such as `[chains, draws]`
 or `[members]`, which are pooled. Scores are means over the observations, as tensors with no
-axes. An observation that is NaN is missing, and is left out.
+axes. An observation that is NaN is missing, and is left out. So is a class label of -100.
 """
 
 import math
@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from torch_lenkf.errors import require_count, require_fraction
-from torch_lenkf.likelihoods import Categorical, Likelihood
+from torch_lenkf.likelihoods import Bernoulli, Categorical, Likelihood, Probit
 
 __all__ = [
     "accuracy",
@@ -24,6 +24,9 @@ __all__ = [
     "nll",
     "rmse",
 ]
+
+_IGNORED = -100
+CLASSIFIERS = (Bernoulli, Categorical, Probit)
 
 
 def interval(draws: Tensor, level: float = 0.95) -> Tensor:
@@ -85,6 +88,8 @@ def nll(outputs: Tensor, observed: Tensor, likelihood: Likelihood) -> Tensor:
             f"outputs [chains, draws, ...] of shape {list(outputs.shape)} need observations of "
             f"shape {list(latent_shape)}, got {list(observed.shape)}"
         )
+    if isinstance(likelihood, CLASSIFIERS):
+        observed = ignored_as_missing(observed)
     likelihood.check(observed)
     log_density = likelihood.log_prob(_floating(outputs), observed).flatten(0, 1)
     return _mean_observed(math.log(len(log_density)) - log_density.logsumexp(0), observed)
@@ -96,7 +101,7 @@ def accuracy(probabilities: Tensor, labels: Tensor) -> Tensor:
     `probabilities` is `[..., classes]` for labels `[...]`. For two classes it may instead have
     the labels' shape, and give the probability of class 1.
     """
-    return _top_class(probabilities, labels)[1].mean()
+    return top_class(probabilities, labels)[1].mean()
 
 
 def calibration_curve(
@@ -107,7 +112,10 @@ def calibration_curve(
     Confidence is the probability of the most probable class. The bins cut (0, 1] evenly.
     """
     require_count("bins", bins)
-    confidence, correct = _top_class(probabilities, labels)
+    return _binned(*top_class(probabilities, labels), bins)
+
+
+def _binned(confidence: Tensor, correct: Tensor, bins: int) -> tuple[Tensor, Tensor, Tensor]:
     index = ((confidence * bins).ceil().long() - 1).clamp(0, bins - 1)
     counts = torch.bincount(index, minlength=bins)
     occupied = counts > 0
@@ -122,8 +130,21 @@ def calibration_error(probabilities: Tensor, labels: Tensor, bins: int = 15) -> 
     >>> calibration_error(torch.full((4,), 0.75), torch.tensor([1, 1, 1, 0]))
     tensor(0.)
     """
-    confidence, correct, share = calibration_curve(probabilities, labels, bins)
+    require_count("bins", bins)
+    return calibration_gap(*top_class(probabilities, labels), bins)
+
+
+def calibration_gap(confidence: Tensor, correct: Tensor, bins: int = 15) -> Tensor:
+    """`calibration_error`, from what `top_class` returns."""
+    confidence, correct, share = _binned(confidence, correct, bins)
     return (share * (confidence - correct).abs()).sum()
+
+
+def ignored_as_missing(labels: Tensor) -> Tensor:
+    """Class labels with NaN in place of -100, which torch's losses ignore."""
+    if not labels.dtype.is_signed or not (ignored := labels == _IGNORED).any():
+        return labels
+    return _floating(labels).masked_fill(ignored, torch.nan)
 
 
 def _floating(values: Tensor) -> Tensor:
@@ -154,9 +175,9 @@ def _mean_observed(values: Tensor, observed: Tensor) -> Tensor:
     return values[~observed.isnan()].mean()
 
 
-def _top_class(probabilities: Tensor, labels: Tensor) -> tuple[Tensor, Tensor]:
+def top_class(probabilities: Tensor, labels: Tensor) -> tuple[Tensor, Tensor]:
     """For each label, the highest probability and whether its class is the right one."""
-    probabilities = _floating(probabilities)
+    probabilities, labels = _floating(probabilities), ignored_as_missing(labels)
     if probabilities.shape == labels.shape:
         probabilities = torch.stack([1 - probabilities, probabilities], dim=-1)
     if probabilities.shape[:-1] != labels.shape:
@@ -164,11 +185,11 @@ def _top_class(probabilities: Tensor, labels: Tensor) -> tuple[Tensor, Tensor]:
             f"probabilities of shape {list(probabilities.shape)} do not fit labels of shape "
             f"{list(labels.shape)}: average over chains and draws first"
         )
+    present = ~labels.isnan()
+    probabilities, labels = probabilities[present], labels[present]
     # The tolerance admits probabilities that were rounded to bfloat16.
     if not ((probabilities >= -1e-6).all() and ((probabilities.sum(-1) - 1).abs() < 0.02).all()):
         raise ValueError("probabilities must lie in [0, 1] and sum to 1: are these logits, or NaN?")
-    present = ~labels.isnan()
-    probabilities, labels = probabilities[present], labels[present]
     classes = probabilities.shape[-1]
     if ((labels < 0) | (labels >= classes) | (labels != labels.long())).any():
         raise ValueError(f"labels must be whole numbers from 0 to {classes - 1}")

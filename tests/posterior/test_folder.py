@@ -215,7 +215,7 @@ def edit_draws(folder, change):
 @pytest.mark.parametrize(
     ("damage", "message"),
     [
-        (lambda folder: edit_manifest(folder, version=2), "upgrade torch-lenkf"),
+        (lambda folder: edit_manifest(folder, version=3), "upgrade torch-lenkf"),
         (lambda folder: edit_manifest(folder, blocks=[-1]), "damaged"),
         (lambda folder: edit_manifest(folder, chains=2), "not as manifest.json describes"),
         (lambda folder: (folder / "manifest.json").write_text("{"), "not valid JSON"),

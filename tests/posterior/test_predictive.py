@@ -146,5 +146,5 @@ def test_batches_of_any_lengths_join_in_order():
     x = torch.randn(40, 4)
     in_parts = posterior.predictive(list(x.split([1, 2, 20, 1, 16])), Gaussian(0.5))
     torch.testing.assert_close(vars(in_parts), vars(posterior.predictive(x, Gaussian(0.5))))
-    with pytest.raises(ValueError, match="pad them to one shape"):
-        posterior.predictive([torch.randn(2, 3, 4), torch.randn(2, 5, 4)])
+    with pytest.raises(ValueError, match="cannot be joined"):
+        posterior.predictive([torch.randn(2, 4), torch.randn(2, 5, 4)])

@@ -13,12 +13,12 @@ from torch_lenkf.callbacks.stacks import Stacks
 from torch_lenkf.callbacks.steps import on_every_chain, replaced
 from torch_lenkf.chains import marked_chains
 from torch_lenkf.ensemble.slots import State
-from torch_lenkf.ensemble.starts import stack_starts, values_of
-from torch_lenkf.errors import require_count, require_non_negative, require_version
+from torch_lenkf.ensemble.starts import spread_of, stack_starts, values_of
+from torch_lenkf.errors import require_count, require_version
 from torch_lenkf.kernels.noise import NoiseStream
 from torch_lenkf.samplers.measured import MeasuredSampler
 
-_FORMAT_VERSION = 1
+_FORMAT_VERSION = 2
 
 
 class EnsembleChains(SamplerCallback):
@@ -27,13 +27,14 @@ class EnsembleChains(SamplerCallback):
     Each step method sees one chain's weights at a time. What it logs, and the scalars that it
     returns, are averaged over the chains; predictions gain a leading axis of `size`. Between
     batches, after the run and in a checkpoint's `state_dict`, the module is an ordinary one with
-    the first chain's weights.
+    the first chain's weights. Frozen parameters are held once, for all chains.
 
     The module must use automatic optimization, return a scalar loss from `training_step`, and
     reach its weights through its layers and not through references kept elsewhere.
 
     Args:
         size: The number of chains.
+        pretrained: Start all chains at the module's weights, as `spread=0` does.
         spread: With None, the first chain starts at the module's weights and the others draw
             theirs anew. With a number, all start at the module's weights plus Gaussian noise of
             that standard deviation.
@@ -46,17 +47,16 @@ class EnsembleChains(SamplerCallback):
         self,
         size: int,
         *,
+        pretrained: bool = False,
         spread: float | None = None,
         seed: int | None = None,
         vectorize: bool = True,
     ) -> None:
         require_count("size", size)
-        if spread is not None:
-            require_non_negative("spread", spread)
         if seed is not None:
             require_count("seed", seed, minimum=0)
         self.size = int(size)
-        self.spread = spread
+        self.spread = spread_of(spread, pretrained)
         self.seed = seed
         self.vectorize = vectorize
         self._module: LightningModule | None = None
@@ -67,8 +67,11 @@ class EnsembleChains(SamplerCallback):
         self._patches = ExitStack()
 
     def stacked(self) -> AbstractContextManager[None]:
-        """A context in which the module's tensors are `[size, ...]`, for use in other hooks."""
-        return nullcontext() if self._stacks is None else self._stacks.held()
+        """A context in which the module's tensors are `[size, ...]`, for use in other hooks.
+
+        A frozen parameter is an expanded view, so writing to it changes all chains.
+        """
+        return nullcontext() if self._stacks is None else self._stacks.held_in_full()
 
     def setup(self, trainer: Trainer, pl_module: LightningModule, stage: str) -> None:
         """Arrange for the chains to be made once the module is built and restored."""
@@ -83,8 +86,8 @@ class EnsembleChains(SamplerCallback):
             self._patches.close()
             values = self._values(trainer, pl_module, stage)
             vectorize = self.vectorize and not _is_compiled(pl_module)
-            self._stacks = Stacks(pl_module, values, vectorize) if values else None
-            with self.stacked():
+            self._stacks = Stacks(pl_module, self.size, values, vectorize) if values else None
+            with nullcontext() if self._stacks is None else self._stacks.held():
                 set_up_strategy(trainer)
                 if self._stacks is not None:
                     self._stacks.follow_layers()
@@ -173,7 +176,7 @@ class EnsembleChains(SamplerCallback):
     on_exception = teardown
 
     def state_dict(self) -> dict[str, Any]:
-        """The weights and buffers of all chains."""
+        """The weights and buffers of all chains, less the frozen weights that they share."""
         values = self._kept if self._stacks is None else self._stacks.values()
         return {"version": _FORMAT_VERSION, "chains": values} if values else {}
 

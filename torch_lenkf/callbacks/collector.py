@@ -35,7 +35,8 @@ class PosteriorCollector(SamplerCallback):
         burn_in: How long to wait before collecting: a number of optimizer steps (`500`), a
             fraction of the run (`0.25`), or a number of epochs (`"3 epochs"`).
         every: The time from one draw to the next, in any of the same units.
-        names: The tensors or submodules to store; by default all.
+        names: The parameters or submodules to store; by default all. Buffers are always stored.
+        store_frozen: Whether to keep one copy of the frozen parameters, or only their checksums.
     """
 
     def __init__(
@@ -45,6 +46,7 @@ class PosteriorCollector(SamplerCallback):
         every: int | float | str = 1,
         *,
         names: str | list[str] | None = None,
+        store_frozen: bool = True,
     ) -> None:
         require_duration("burn_in", burn_in, minimum=0)
         require_duration("every", every, minimum=1)
@@ -52,6 +54,7 @@ class PosteriorCollector(SamplerCallback):
         self.burn_in: Duration = burn_in
         self.every: Duration = every
         self.names = names
+        self.store_frozen = store_frozen
         self._model: nn.Module | None = None
         self._own: Posterior | None = None  # What this process collects.
         self._whole: Posterior | None = None  # What all processes collected.
@@ -114,6 +117,7 @@ class PosteriorCollector(SamplerCallback):
     def _open(self, trainer: Trainer, model: nn.Module) -> Posterior:
         burn_in, every = self.burn_in_steps(trainer), in_steps("every", self.every, 1, trainer)
         options: dict[str, Any] = {"burn_in": burn_in, "every": every, "names": self.names}
+        options["store_frozen"] = self.store_frozen
         folder = None if self.path is None else _own_folder(self.path, trainer)
         independent = isinstance(trainer.strategy, IndependentChains)
         make = Posterior if independent else distributed.shared_posterior
@@ -128,7 +132,7 @@ class PosteriorCollector(SamplerCallback):
             return posterior
         # A folder that exists is this run's, perhaps moved. To a new one the draws are copied.
         if folder.is_dir() and any(folder.iterdir()):
-            posterior = Posterior.load(folder, model)
+            posterior._open(folder)
         posterior.load_state_dict(self._resumed)
         if posterior.path != folder:
             posterior.save(folder, keep_writing=True)

@@ -6,7 +6,8 @@ from contextlib import contextmanager
 import torch
 from torch import nn
 
-from torch_lenkf.chains import mark_chains
+from torch_lenkf.chains import distinct_chains, is_shared, mark_chains
+from torch_lenkf.ensemble.copies import frozen_names
 from torch_lenkf.ensemble.routes import ChainRunner
 from torch_lenkf.ensemble.slots import Slots, State
 
@@ -14,23 +15,30 @@ from torch_lenkf.ensemble.slots import Slots, State
 class Stacks:
     """A `[chains, ...]` tensor for each parameter and buffer of a module.
 
-    The module keeps its own tensors, which show the first chain.
+    The module keeps its own tensors, which show the first chain. A frozen parameter that is the
+    same in all chains is a `[1, ...]` view of the module's own, and `values` may leave it out.
 
     Attributes:
         tensors: The stacks, by name.
         runner: Runs a function on every chain, while the module holds the stacks.
     """
 
-    def __init__(self, module: nn.Module, values: State, vectorize: bool) -> None:
+    def __init__(self, module: nn.Module, size: int, values: State, vectorize: bool) -> None:
         self.module = module
-        self.size = len(next(iter(values.values())))
-        self.runner = ChainRunner(module, self.size, vectorize)
-        self.own = self.runner.slots.read()
+        self.size = size
+        slots = Slots(module)
+        self.own = slots.read()
+        values = {name: self.own[name][None] for name in slots.parameter_names} | values
         self._require_fit(values)
+        for name in frozen_names(module):
+            if len(distinct := distinct_chains(values[name])) < len(values[name]):
+                values[name] = distinct.clone()
         self.tensors = {name: values[name].detach().to(own) for name, own in self.own.items()}
-        for name in self.runner.slots.parameter_names:
+        for name in slots.parameter_names:
             self.tensors[name] = nn.Parameter(self.tensors[name], self.own[name].requires_grad)
             mark_chains(self.tensors[name], self.size)
+        with slots.holding(self.tensors):
+            self.runner = ChainRunner(module, self.size, vectorize)
         self._is_held = False
 
     @contextmanager
@@ -43,6 +51,7 @@ class Stacks:
             # Fine-tuning callbacks freeze and thaw the module's own parameters.
             self.tensors[name].requires_grad = own.requires_grad
         self.runner.slots.write(self.tensors)
+        self.runner.shared()  # It stacks what has thawed.
         self._is_held = True
         try:
             yield
@@ -53,19 +62,37 @@ class Stacks:
                 own.data = self.tensors[name].data[0]
             self.runner.slots.write(self.own)
 
+    @contextmanager
+    def held_in_full(self) -> Iterator[None]:
+        """As `held`, with the shared parameters expanded to `[chains, ...]` too."""
+        with self.held():
+            repeated = {
+                name: nn.Parameter(each.expand(self.size, *each.shape[1:]), requires_grad=False)
+                for name, each in self.runner.shared().items()
+            }
+            slots = self.runner.slots
+            before = {name: slots.get(name) for name in repeated}
+            slots.write(repeated)
+            try:
+                yield
+            finally:
+                slots.write(before)
+
     def follow_layers(self) -> None:
         """Find the tensors' places anew, after layers were swapped, as for `SyncBatchNorm`."""
         self.runner.slots = Slots(self.module)
 
     def values(self) -> State:
-        """The stacks, detached."""
-        return {name: stack.detach() for name, stack in self.tensors.items()}
+        """The stacks, detached, less those that only show a frozen parameter of the module."""
+        stacks = self.tensors.items()
+        return {name: stack.detach() for name, stack in stacks if not is_shared(stack)}
 
     def release(self) -> State:
         """Give the module memory of its own, and return the stacks on the CPU."""
-        for own in self.own.values():
-            own.data = own.data.clone(memory_format=torch.preserve_format)
-        return {name: stack.cpu() for name, stack in self.values().items()}
+        values = self.values()
+        for name in values:
+            self.own[name].data = self.own[name].data.clone(memory_format=torch.preserve_format)
+        return {name: stack.cpu() for name, stack in values.items()}
 
     def _require_fit(self, values: State) -> None:
         for name, own in self.own.items():

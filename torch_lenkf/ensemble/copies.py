@@ -1,7 +1,8 @@
 """Copies of a user's module that share nothing with it."""
 
 import copy
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
+from functools import partial
 from types import CellType, FunctionType, MethodType
 from typing import Any
 
@@ -31,21 +32,22 @@ def copy_of(module: nn.Module, values: Mapping[str, Tensor]) -> nn.Module:
         for table in tables:
             for key, attribute in table.items():
                 if isinstance(attribute, FunctionType):
-                    table[key] = _redirect_closure(attribute, memo)
+                    table[key] = redirect_closure(attribute, partial(_copied_layer, memo))
     allow_weight_packing(duplicate, True)
     return duplicate
 
 
-def _redirect_closure(function: FunctionType, memo: dict[int, Any]) -> FunctionType:
-    """Make a function such as `lambda x: self.layer(x)` use the copy's layers.
+def _copied_layer(memo: dict[int, Any], value: Any) -> Any:
+    if isinstance(value, MethodType) and id(value.__self__) in memo:
+        return MethodType(value.__func__, memo[id(value.__self__)])
+    return memo.get(id(value), value) if isinstance(value, nn.Module) else value
+
+
+def redirect_closure(function: FunctionType, copied: Callable[[Any], Any]) -> FunctionType:
+    """Make a function such as `lambda x: self.layer(x)` use `copied(self)`.
 
     deepcopy leaves functions alone, so every member would compute with the original's weights.
     """
-
-    def copied(value: Any) -> Any:
-        if isinstance(value, MethodType) and id(value.__self__) in memo:
-            return MethodType(value.__func__, memo[id(value.__self__)])
-        return memo.get(id(value), value) if isinstance(value, nn.Module) else value
 
     def redirect(cell: CellType) -> CellType:
         if cell == CellType() or copied(cell.cell_contents) is cell.cell_contents:
@@ -58,16 +60,21 @@ def _redirect_closure(function: FunctionType, memo: dict[int, Any]) -> FunctionT
     code, name, defaults = function.__code__, function.__name__, function.__defaults__
     redirected = FunctionType(code, function.__globals__, name, defaults, cells)
     redirected.__kwdefaults__ = function.__kwdefaults__
+    vars(redirected).update(vars(function))
     return redirected
 
 
 def frozen_names(module: nn.Module) -> list[str]:
     """The parameters that neither a sampler nor a forward pass changes, which copies may share."""
-    # An embedding with `max_norm` rescales the rows that it looks up, in place.
-    layers = (layer for layer in module.modules() if getattr(layer, "max_norm", None) is not None)
-    written = {id(each) for layer in layers for each in layer.parameters(recurse=False)}
+    written = {id(table) for table in rescaled_tables(module)}
     parameters = module.named_parameters()
     return [name for name, each in parameters if not each.requires_grad and id(each) not in written]
+
+
+def rescaled_tables(module: nn.Module) -> list[nn.Parameter]:
+    """The weights of embeddings with `max_norm`, whose rows a forward pass rescales in place."""
+    layers = (layer for layer in module.modules() if vars(layer).get("max_norm") is not None)
+    return [parameter for layer in layers for parameter in layer.parameters(recurse=False)]
 
 
 def allow_weight_packing(module: nn.Module, allowed: bool) -> None:

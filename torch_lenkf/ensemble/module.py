@@ -5,17 +5,20 @@ from typing import Any
 
 import torch
 from torch import Tensor, nn
-from torch.utils._pytree import tree_leaves
 
-from torch_lenkf.chains import mark_chains
+from torch_lenkf.chains import distinct_chains, is_shared, mark_chains, unshare
 from torch_lenkf.ensemble import dense
-from torch_lenkf.ensemble.copies import allow_weight_packing, copy_of
+from torch_lenkf.ensemble.copies import allow_weight_packing, copy_of, frozen_names
+from torch_lenkf.ensemble.frames import split_inputs
 from torch_lenkf.ensemble.fused import run_fused
 from torch_lenkf.ensemble.routes import ChainRunner
 from torch_lenkf.ensemble.slots import State
-from torch_lenkf.ensemble.starts import build_members, stack_starts, values_of
-from torch_lenkf.errors import require_count, require_non_negative
+from torch_lenkf.ensemble.starts import build_members, spread_of, stack_starts, values_of
+from torch_lenkf.errors import require_count
 from torch_lenkf.kernels.noise import NoiseStream
+
+# The dense route repeats frozen weights for each member, and so takes no more than this many.
+_REPEATED_WEIGHTS = 2**16
 
 
 class Ensemble(nn.Module):
@@ -23,11 +26,12 @@ class Ensemble(nn.Module):
 
     Each tensor of the output gains a leading axis too: `[size, batch, ...]`. A sampler
     that is given the ensemble's parameters runs one chain a member. The module you pass is
-    copied and never changed.
+    copied and never changed. Its frozen parameters are held once, for all members.
 
     Args:
         model: A module, or a function without arguments that builds one.
         size: The number of members.
+        pretrained: Start all members at the module's weights, as `spread=0` does.
         spread: Where members start. With `None` a function is called once a member; of a
             module, the first member keeps the weights and the others draw theirs anew by
             each layer's `reset_parameters`. With a number all members start at one set of
@@ -42,7 +46,8 @@ class Ensemble(nn.Module):
 
     Attributes:
         size: The number of members.
-        module: The private copy, whose parameters and buffers carry the leading axis.
+        module: The private copy, whose parameters and buffers carry the leading axis. That of
+            a frozen parameter has length 1 until it thaws.
 
     Example:
         >>> ensemble = Ensemble(nn.Linear(3, 2), size=5)
@@ -59,14 +64,14 @@ class Ensemble(nn.Module):
         model: nn.Module | Callable[[], nn.Module],
         size: int,
         *,
+        pretrained: bool = False,
         spread: float | None = None,
         seed: int | None = None,
         vectorize: bool = True,
         fused: bool = False,
     ) -> None:
         require_count("size", size)
-        if spread is not None:
-            require_non_negative("spread", spread)
+        spread = spread_of(spread, pretrained)
         noise = NoiseStream(seed)
         if isinstance(model, nn.Module):
             members = [copy_of(model, values_of(model))]
@@ -78,6 +83,7 @@ class Ensemble(nn.Module):
                 f"not {type(model).__name__}"
             )
         starts = stack_starts(members, size, spread, noise)
+        starts |= {name: stack.clone() for name, stack in starts.items() if stack._is_view()}
         self._adopt(copy_of(members[0], starts), size, vectorize)
         self._fused = fused
 
@@ -91,8 +97,13 @@ class Ensemble(nn.Module):
         """
         own = values_of(model)
         size = _size_of(state, own)
-        rest = {name: torch.stack([own[name]] * size) for name in own.keys() - state}
-        return cls._around(copy_of(model, {**state, **rest}), size)
+        frozen, stacks = set(frozen_names(model)), dict(state)
+        for name in own:
+            if name not in state:
+                stacks[name] = torch.stack([own[name]] * (1 if name in frozen else size))
+            elif name in frozen and state[name].stride(0) == 0:
+                stacks[name] = state[name][:1]
+        return cls._around(copy_of(model, stacks), size)
 
     @classmethod
     def _around(cls, stacked: nn.Module, size: int, vectorize: bool = True) -> "Ensemble":
@@ -130,7 +141,12 @@ class Ensemble(nn.Module):
         if runner.vectorize and len(args) == 1 and not kwargs:
             layers = dense.dense_layers(runner.module)
             if layers is not None and dense.fits(layers[0], args[0], per_member):
-                return self._run_layers(layers, args[0], per_member)
+                shared = runner.shared()
+                if not shared:
+                    return self._run_layers(layers, args[0], per_member)
+                if sum(each.numel() for each in shared.values()) <= _REPEATED_WEIGHTS:
+                    with runner.slots.holding(self._repeated(shared)):
+                        return self._run_layers(layers, args[0], per_member)
         return runner.run(runner.module, args, kwargs, per_member=per_member)
 
     @property
@@ -148,13 +164,32 @@ class Ensemble(nn.Module):
     def stacked_state(self) -> State:
         """Return parameters and buffers as `[size, ...]`, named as in your own module.
 
-        The tensors are detached but share the ensemble's memory. A tied one appears once.
+        The tensors are detached but share the ensemble's memory. A tied one appears once, and
+        a frozen one is an expanded view, so writing to it changes all members.
         """
-        return {name: stack.detach() for name, stack in self._runner.slots.read().items()}
+        shared = self._repeated(self._runner.shared())
+        return {
+            name: stack.detach() for name, stack in (self._runner.slots.read() | shared).items()
+        }
 
     def extra_repr(self) -> str:
         """Show the size when the ensemble is printed."""
         return f"size={self.size}"
+
+    def _repeated(self, shared: State) -> State:
+        return {name: each.expand(self.size, *each.shape[1:]) for name, each in shared.items()}
+
+    def _load_from_state_dict(
+        self, state_dict: Any, prefix: str, *args: Any, **kwargs: Any
+    ) -> None:
+        """Take frozen parameters that were saved once or for each member, however they are held."""
+        # One saved member is no ensemble of several, unless other tensors show that it has more.
+        stacks = [each for name, each in state_dict.items() if name.startswith(prefix)]
+        if any(isinstance(each, Tensor) and each.shape[:1] == (self.size,) for each in stacks):
+            for name, own in self.named_parameters(prefix.rstrip("."), remove_duplicate=False):
+                if isinstance(state_dict.get(name), Tensor):
+                    state_dict[name] = _fitted(state_dict[name], own, self.size)
+        super()._load_from_state_dict(state_dict, prefix, *args, **kwargs)
 
     def _run_layers(self, layers: list[nn.Module], inputs: Tensor, per_member: bool) -> Tensor:
         outputs = run_fused(layers, inputs) if self._fused and not per_member else None
@@ -162,8 +197,8 @@ class Ensemble(nn.Module):
         return dense.run_dense(layers, inputs, per_member) if outputs is None else outputs
 
     def _require_chain_axis(self, inputs: Any) -> None:
-        for leaf in tree_leaves(inputs):
-            if isinstance(leaf, Tensor) and leaf.shape[:1] != (self.size,):
+        for leaf in split_inputs(inputs)[0]:
+            if leaf.shape[:1] != (self.size,):
                 raise ValueError(
                     f"with per_member=True every input tensor needs a leading axis of "
                     f"{self.size}, one slice a member, but one has shape {tuple(leaf.shape)}"
@@ -186,6 +221,17 @@ class Ensemble(nn.Module):
 
 def _mark_after_loading(ensemble: Ensemble, incompatible_keys: object) -> None:
     ensemble._mark()
+
+
+def _fitted(saved: Tensor, own: Tensor, size: int) -> Tensor:
+    """A saved stack with as long a leading axis as `own`, which is stacked first if need be."""
+    if saved.shape == (1, *own.shape[1:]):
+        return saved.expand_as(own).contiguous()
+    if is_shared(own) and saved.shape == (size, *own.shape[1:]):
+        if len(distinct := distinct_chains(saved)) == 1:
+            return distinct
+        unshare(own)
+    return saved
 
 
 def _size_of(state: Mapping[str, Tensor], own: State) -> int:

@@ -1,23 +1,25 @@
 """The general routes: run code written for one module on all its chains, by vmap or in a loop."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import torch
 from torch import Tensor, nn
-from torch.utils._pytree import TreeSpec, tree_flatten, tree_unflatten
 
+from torch_lenkf.chains import unshare
+from torch_lenkf.ensemble.frames import Frame, join, merge, split_inputs, split_outputs
 from torch_lenkf.ensemble.inspection import AttributeWatch, suits_vmap
 from torch_lenkf.ensemble.slots import Slots, State
-
-_PLAIN = (type(None), bool, int, float, str)
 
 
 class ChainRunner:
     """Runs functions of a module whose parameters and buffers have a leading chain axis.
 
-    While a function runs, the module holds one chain's tensors and so looks ordinary.
+    While a function runs, the module holds one chain's tensors and so looks ordinary. A frozen
+    parameter that is the same in all chains has a leading axis of 1, until it thaws.
     """
+
+    _shared_names: Sequence[str] = ()
 
     def __init__(self, module: nn.Module, size: int, vectorize: bool) -> None:
         self.module = module
@@ -25,8 +27,18 @@ class ChainRunner:
         self.vectorize = vectorize
         self.slots = Slots(module)
         self.route: str | None = None
+        stacks = {name: self.slots.get(name) for name in self.slots.parameter_names}
+        self._shared_names = [name for name in stacks if stacks[name].shape[:1] == (1,) != (size,)]
         # Dropout, BatchNorm and the like take other code in each mode, so each is tried apart.
         self._modes_that_loop: set[bool] = set()
+
+    def shared(self) -> State:
+        """The `[1, ...]` parameters that all chains share. Any that has thawed is stacked first."""
+        found = {name: self.slots.get(name) for name in self._shared_names}
+        for parameter in found.values():
+            if parameter.requires_grad:
+                unshare(parameter)
+        return {name: parameter for name, parameter in found.items() if len(parameter) == 1}
 
     def run(
         self,
@@ -38,7 +50,7 @@ class ChainRunner:
         vectorize: bool = True,
     ) -> Any:
         """Return `function(*args, **kwargs)` of every chain, each tensor in it stacked."""
-        call = _Call(function, args, kwargs, per_member, self.slots)
+        call = _Call(function, args, kwargs, per_member, self.slots, self.shared())
         mode = self.module.training
         may_vmap = vectorize and self.vectorize and mode not in self._modes_that_loop
         if not (may_vmap and suits_vmap(self.module)):
@@ -65,7 +77,7 @@ class ChainRunner:
             in_dims=(0, 0 if call.per_member else None, 0),
             randomness="different",
         )
-        outputs, buffers = mapped(self.slots.read(), call.tensors, torch.empty(self.size))
+        outputs, buffers = mapped(call.stacks, call.tensors, torch.empty(self.size))
         if watch.leaked():
             raise RuntimeError("the module keeps tensors from its forward pass")
         self._store(buffers)
@@ -74,7 +86,7 @@ class ChainRunner:
 
     def _loop(self, call: "_Call") -> Any:
         # One unbind has one backward node; indexing would fill a whole stack for each chain.
-        members = {name: stack.unbind() for name, stack in self.slots.read().items()}
+        members = {name: stack.unbind() for name, stack in call.stacks.items()}
         results = []
         for chain in range(self.size):
             state = {name: tensors[chain] for name, tensors in members.items()}
@@ -104,68 +116,30 @@ class _Call:
         kwargs: dict[str, Any],
         per_member: bool,
         slots: Slots,
+        shared: State,
     ) -> None:
         self.function = function
         self.per_member = per_member
         self.slots = slots
-        self.tensors, self._inputs = _split((args, kwargs))
-        self.frames: list[_Frame] = []
+        self.stacks = {name: stack for name, stack in slots.read().items() if name not in shared}
+        self._shared = {name: parameter[0] for name, parameter in shared.items()}
+        self.tensors, self._inputs = split_inputs((args, kwargs))
+        self.frames: list[Frame] = []
 
     def __call__(self, state: State, tensors: list[Tensor]) -> tuple[list[Tensor], State]:
         # Inputs and buffers are copied because layers write into them. No chain may see
         # another's writes, nor the loop those of a vmap that failed half way.
-        args, kwargs = _join([tensor.clone() for tensor in tensors], self._inputs)
+        args, kwargs = join([tensor.clone() for tensor in tensors], self._inputs)
         buffers = {name: state[name].clone() for name in self.slots.buffer_names}
-        with self.slots.running(state | buffers):
-            outputs, frame = _split(self.function(*args, **kwargs))
+        with self.slots.running(self._shared | state | buffers):
+            outputs, frame = split_outputs(self.function(*args, **kwargs))
             buffers = {name: self.slots.get(name) for name in buffers}
-        _require_stackable(frame)
         self.frames.append(frame)
         return outputs, buffers
 
     def rebuild(self, tensors: list[Tensor]) -> Any:
-        """Put the stacked tensors back in the tuples and dicts that the function returned."""
-        _, structure = self.frames[0]
-        if any(other != structure for _, other in self.frames):
-            raise ValueError("the chains returned differently nested outputs; make them all alike")
-        columns = zip(*(leaves for leaves, _ in self.frames), strict=True)
-        return _join(tensors, ([_merge(column) for column in columns], structure))
-
-
-# A nest of tuples, lists and dicts with its tensors taken out and `Tensor` in their place.
-_Frame = tuple[list[Any], TreeSpec]
-
-
-def _split(nest: Any) -> tuple[list[Tensor], _Frame]:
-    leaves, structure = tree_flatten(nest)
-    tensors = [leaf for leaf in leaves if isinstance(leaf, Tensor)]
-    return tensors, ([Tensor if isinstance(leaf, Tensor) else leaf for leaf in leaves], structure)
-
-
-def _join(tensors: list[Tensor], frame: _Frame) -> Any:
-    leaves, structure = frame
-    remaining = iter(tensors)
-    return tree_unflatten(
-        [next(remaining) if leaf is Tensor else leaf for leaf in leaves], structure
-    )
-
-
-def _require_stackable(frame: _Frame) -> None:
-    for leaf in frame[0]:
-        if leaf is not Tensor and not isinstance(leaf, _PLAIN):
-            raise TypeError(
-                f"the module returned a {type(leaf).__name__}, which cannot be stacked over "
-                "chains; return tensors, alone or in tuples, lists and dicts"
-            )
-
-
-def _merge(values: tuple[Any, ...]) -> Any:
-    """Return what all chains returned in one place, or a tensor of numbers if they differ."""
-    if all(value == values[0] for value in values):
-        return values[0]
-    if all(isinstance(value, int | float) for value in values):
-        return torch.tensor(values)
-    raise ValueError(f"the chains returned {values} in one place, which cannot be stacked")
+        """Put the stacked tensors back in the containers that the function returned."""
+        return join(tensors, merge(self.frames))
 
 
 def _stack(tensors: tuple[Tensor, ...]) -> Tensor:

@@ -1,6 +1,6 @@
 """The places where a module keeps its parameters and buffers, and how to refill them."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import AbstractContextManager, contextmanager
 
 from torch import Tensor, nn
@@ -18,6 +18,8 @@ class Slots:
     A tied tensor has one name (the first, as in `named_parameters`) and several places,
     so it stays tied whatever is put there.
     """
+
+    _sparse_tables: Sequence[nn.Embedding | nn.EmbeddingBag] = ()
 
     def __init__(self, module: nn.Module) -> None:
         self._places: dict[str, list[tuple[nn.Module, str, str]]] = {}

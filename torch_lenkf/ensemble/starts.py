@@ -6,31 +6,61 @@ from contextlib import contextmanager
 import torch
 from torch import Tensor, nn
 
+from torch_lenkf.ensemble.copies import copy_of, frozen_names
 from torch_lenkf.ensemble.slots import Slots, State
+from torch_lenkf.errors import require_choice, require_non_negative
 from torch_lenkf.kernels.noise import NoiseStream
 
 # For parameters that no layer knows how to draw: the spread, relative to their size.
 _RELATIVE_SPREAD = 0.1
+# Frozen tensors above this size get no scratch memory when their layers draw anew.
+_SCRATCH_ELEMENTS = 2**16
 
 
 def build_members(
     build: Callable[[], nn.Module], count: int, noise: NoiseStream
 ) -> list[nn.Module]:
     """Call `build` `count` times, drawing from `noise` and not from the global generator."""
+    members: list[nn.Module] = []
     with _seeded_from(noise):
-        members = [build() for _ in range(count)]
-    for member in members:
-        if not isinstance(member, nn.Module):
-            raise TypeError(
-                f"the function given as model must return an nn.Module, not {type(member).__name__}"
-            )
+        for _ in range(count):
+            members.append(_sharing_frozen(_built(build), members))
     return members
+
+
+def _built(build: Callable[[], nn.Module]) -> nn.Module:
+    member = build()
+    if not isinstance(member, nn.Module):
+        raise TypeError(
+            f"the function given as model must return an nn.Module, not {type(member).__name__}"
+        )
+    return member
+
+
+def _sharing_frozen(member: nn.Module, earlier: list[nn.Module]) -> nn.Module:
+    """Let go of a member's frozen weights where the first member has the same."""
+    if not earlier or not (frozen := frozen_names(member)):
+        return member
+    first, own = values_of(earlier[0]), values_of(member)
+    same = {name: first[name] for name in frozen if name in first and first[name].equal(own[name])}
+    return copy_of(member, own | same)
+
+
+def spread_of(spread: float | None, pretrained: bool) -> float | None:
+    """Check the two options that say where chains start, and return the spread that they mean."""
+    require_choice("pretrained", pretrained, (True, False))
+    if spread is not None:
+        require_non_negative("spread", spread)
+    return 0.0 if pretrained and spread is None else spread
 
 
 def stack_starts(
     members: list[nn.Module], size: int, spread: float | None, noise: NoiseStream
 ) -> State:
-    """Return the starting tensors of `size` chains, from one module or from one a chain."""
+    """Return the starting tensors of `size` chains, from one module or from one a chain.
+
+    A frozen parameter that is the same in all is `[1, ...]`, and a view of the first module's.
+    """
     states = [values_of(member) for member in members]
     first = states[0]
     trainable = [name for name, value in members[0].named_parameters() if value.requires_grad]
@@ -39,7 +69,15 @@ def stack_starts(
     elif len(states) == 1:
         states *= size
     _require_same_shapes(states)
-    stacked = {name: torch.stack([state[name] for state in states]) for name in first}
+    shared = {
+        name: first[name][None]
+        for name in frozen_names(members[0])
+        if all(state[name].data_ptr() == first[name].data_ptr() for state in states)
+    }
+    stacked = {
+        name: shared[name] if name in shared else torch.stack([state[name] for state in states])
+        for name in first
+    }
 
     for name in trainable:
         if spread:
@@ -80,7 +118,11 @@ def _redraw(module: nn.Module, noise: NoiseStream) -> State:
     current = slots.read()
     trainable = [name for name in slots.parameter_names if current[name].requires_grad]
     # The layers write into scratch tensors. What is still NaN afterwards, none of them drew.
-    scratch = {name: value.detach().to("cpu", copy=True) for name, value in current.items()}
+    large = {name for name in frozen_names(module) if current[name].numel() > _SCRATCH_ELEMENTS}
+    scratch = {
+        name: value.detach().to("meta" if name in large else "cpu", copy=True)
+        for name, value in current.items()
+    }
     for name in trainable:
         scratch[name].fill_(torch.nan)
     with _seeded_from(noise), torch.no_grad(), slots.holding(scratch):

@@ -1,60 +1,46 @@
-"""Turning tensors, datasets and loaders into batches of a model's arguments."""
+"""Turning tensors, mappings, datasets and loaders into batches of a model's arguments."""
 
-from collections.abc import Iterable, Iterator, Mapping
-from typing import Any, NamedTuple
+import dataclasses
+import warnings
+from collections.abc import Iterable, Iterator, Mapping, Sized
+from itertools import groupby
+from numbers import Number
+from typing import Any
 
 from torch import Generator, Tensor
 from torch.utils.data import DataLoader, Dataset
 
-from torch_lenkf.errors import require_count
+from torch_lenkf.errors import SamplerWarning, require_count
+from torch_lenkf.posterior.calls import Batch, Caller
+from torch_lenkf.rows.columns import collate, columns_of, with_tensors
 
 _DATASET_BATCH_SIZE = 256
 
 
-class Batch(NamedTuple):
-    """The positional arguments of one forward pass, and the targets if there are any."""
+def batches(
+    data: Any, caller: Caller, batch_size: int | None, *, labelled: bool = False
+) -> Iterator[Batch]:
+    """Batches of `data`, with their targets if `labelled`.
 
-    inputs: tuple[Any, ...]
-    targets: Any = None
-
-    @property
-    def rows(self) -> int | None:
-        """The length of the first axis, if all inputs are tensors that share it."""
-        if not all(isinstance(value, Tensor) and value.ndim > 0 for value in self.inputs):
-            return None
-        lengths = {len(value) for value in self.inputs}
-        return lengths.pop() if len(lengths) == 1 else None
-
-    def split(self, size: int) -> Iterator["Batch"]:
-        """Batches of at most `size` rows."""
-        rows = self.rows
-        if rows is None:
-            raise ValueError("batch_size needs inputs that are tensors with the same first axis")
-        if self.targets is not None and len(self.targets) != rows:
-            raise ValueError(f"there are {rows} inputs and {len(self.targets)} targets")
-        for start in range(0, max(rows, 1), size):
-            part = slice(start, start + size)
-            targets = None if self.targets is None else self.targets[part]
-            yield Batch(tuple(value[part] for value in self.inputs), targets)
-
-
-def batches(data: Any, batch_size: int | None, *, labelled: bool = False) -> Iterator[Batch]:
-    """Batches of `data`: inputs, a pair `(inputs, targets)` if labelled, a dataset or a loader."""
+    The data is one batch, a dataset or list of rows, or a loader or other iterable of batches.
+    """
     if batch_size is not None:
         require_count("batch_size", batch_size)
-    if isinstance(data, Dataset):
-        # Without a generator of its own, a loader would advance torch's global one.
-        data = DataLoader(data, batch_size or _DATASET_BATCH_SIZE, generator=Generator())
-        batch_size = None
     found: Iterable[Batch]
-    if isinstance(data, Tensor | tuple | Mapping):
-        found = [_unpack(data, labelled) if labelled else Batch(_arguments(data))]
+    if isinstance(data, tuple) and not labelled:
+        found = [caller.of_inputs(data)]
+    elif isinstance(data, Tensor | tuple | Mapping) or _is_record(data):
+        found = [caller.of_item(data, labelled)]
+    elif _holds_rows(data):
+        items = _collated(data, batch_size or _DATASET_BATCH_SIZE)
+        found, batch_size = (caller.of_item(item, labelled) for item in items), None
     elif isinstance(data, Iterable) and not isinstance(data, str) and not hasattr(data, "shape"):
-        found = (_unpack(item, labelled) for item in data)
+        _warn_of_dropped_rows(data)
+        found = (caller.of_item(item, labelled) for item in data)
     else:
         raise TypeError(
-            f"expected a tensor, a tuple of tensors or a DataLoader, got a {type(data).__name__}: "
-            "convert arrays with torch.as_tensor"
+            "expected a tensor, a tuple or dict of tensors, a Dataset or a DataLoader, got a "
+            f"{type(data).__name__}: convert arrays with torch.as_tensor"
         )
     empty = True
     for batch in found:
@@ -64,14 +50,46 @@ def batches(data: Any, batch_size: int | None, *, labelled: bool = False) -> Ite
         raise ValueError("the loader gave no batches")
 
 
-def _unpack(item: Any, labelled: bool) -> Batch:
-    sequence = isinstance(item, tuple | list)
-    if not labelled:
-        return Batch(_arguments(item[0] if sequence else item))
-    if not sequence or len(item) != 2 or not isinstance(item[1], Tensor):
-        raise TypeError("scoring needs a pair (inputs, targets), or a loader of such pairs")
-    return Batch(_arguments(item[0]), item[1])
+def _is_record(data: Any) -> bool:
+    return dataclasses.is_dataclass(data) and not isinstance(data, Iterable | Dataset)
 
 
-def _arguments(inputs: Any) -> tuple[Any, ...]:
-    return tuple(inputs) if isinstance(inputs, tuple | list) else (inputs,)
+def _holds_rows(data: Any) -> bool:
+    """Whether the items are single rows. Those of a plain list are batches, but for a sure sign."""
+    if isinstance(data, Dataset) or hasattr(data, "column_names"):
+        return True
+    first = data[0] if isinstance(data, list) and data else None
+    if isinstance(first, Mapping):
+        tokens = with_tensors(first).get("input_ids")
+        if isinstance(tokens, Tensor):
+            return tokens.ndim == 1
+        return any(_is_scalar(first[key]) for key in Caller.TARGET_KEYS if key in first)
+    return isinstance(first, tuple) and len(first) > 1 and _is_scalar(first[-1])
+
+
+def _is_scalar(value: Any) -> bool:
+    return isinstance(value, Number) or getattr(value, "ndim", None) == 0
+
+
+def _collated(dataset: Any, size: int) -> Iterator[Any]:
+    """Batches of consecutive rows of one shape, so that ragged rows need no padding."""
+    # Without a generator of its own, a loader would advance torch's global one.
+    for rows in DataLoader(dataset, size, collate_fn=list, generator=Generator()):
+        for _, alike in groupby(map(with_tensors, rows), key=_shapes):
+            yield collate(list(alike))
+
+
+def _shapes(row: Any) -> list[Any]:
+    return [getattr(column, "shape", None) for column in columns_of(row)]
+
+
+def _warn_of_dropped_rows(loader: Any) -> None:
+    if not isinstance(loader, DataLoader) or not loader.drop_last:
+        return
+    sampler = loader.sampler
+    if not isinstance(sampler, Sized) or len(sampler) % (loader.batch_size or 1):
+        warnings.warn(
+            "The loader has drop_last=True, so the rows of its last batch are left out.",
+            SamplerWarning,
+            stacklevel=2,
+        )

@@ -8,20 +8,27 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from torch_lenkf.chains import distinct_chains
 from torch_lenkf.errors import require_count, require_version
+from torch_lenkf.posterior.backbone import Backbone
 from torch_lenkf.posterior.folder import FolderStore, run_folders
+from torch_lenkf.posterior.joined import JoinedStore
 from torch_lenkf.posterior.manifest import Progress, plain_info
+from torch_lenkf.posterior.memory import MemoryStore
 from torch_lenkf.posterior.models import (
+    ModelState,
     chain_count,
+    is_ordinary,
     match_model,
     model_state,
     select_names,
     snapshot,
 )
-from torch_lenkf.posterior.stores import JoinedStore, Layout, MemoryStore, Store
+from torch_lenkf.posterior.origin import Origin
+from torch_lenkf.posterior.stores import Layout, Store, Tensors
 
 PathLike = str | os.PathLike[str]
-STATE_VERSION = 1
+STATE_VERSION = 2
 
 
 class Collection:
@@ -36,6 +43,7 @@ class Collection:
         *,
         chains: int | None = None,
         names: str | Iterable[str] | None = None,
+        store_frozen: bool = True,
     ) -> None:
         if model is not None and not isinstance(model, nn.Module):
             raise TypeError(f"model must be an nn.Module, got a {type(model).__name__}")
@@ -50,10 +58,15 @@ class Collection:
             chain_count(state, chains)
             if names is not None:
                 self._names = select_names(names, state.tensors, state.aliases)
+        self._backbone = Backbone(store_frozen)
+        self._origin = Origin()
         self._store: Store = MemoryStore()
         self._backups: dict[Path, FolderStore] = {}
         if path is not None:
             self._store = FolderStore.create(absolute(path), self._store.run, self._progress())
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update({"_backbone": Backbone(True), "_origin": Origin()} | state)
 
     @property
     def path(self) -> Path | None:
@@ -89,28 +102,44 @@ class Collection:
         except Exception:
             self.steps -= 1  # so that the call can be repeated, say once the disk has room
             raise
+        self._origin.warn_if_unmoved()
         return True
 
     def record(self, state: Mapping[str, Tensor] | None = None) -> None:
         """Store a draw now: the model, or else `state`, which maps names to `[chains, ...]`."""
         live = None if self.model is None else model_state(self.model)
+        chains = None if live is None else chain_count(live, self._chains)
+        known = self._store.layout if self.draws else None
+        still: list[str] = []
         if state is None:
             if live is None:
                 raise ValueError("this posterior has no model to take a draw from: pass one")
-            names = self._names or live.tensors
-            state = snapshot(live, names, chain_count(live, self._chains))
+            state = snapshot(live, self._names_to_store(live, known), chains)
+            state, still = self._backbone.select(state, live, known)
+            self._origin.note(live.tensors.values(), self.info, self.draws)
         block = {name: tensor.detach().unsqueeze(1) for name, tensor in state.items()}
         layout = Layout.of(block, live.buffers if live else ())
-        known = self._store.layout if self.draws else layout
-        assert known is not None
-        if known.chains != layout.chains:
-            raise ValueError(f"earlier draws have {known.chains} chains, this one {layout.chains}")
-        if known.entries != layout.entries and (difference := known.difference(layout)):
-            raise ValueError(f"this draw does not fit the earlier ones: {difference}")
-        self._store.layout = known
+        if known is None:
+            layout = self._backbone.first_layout(layout, state, still, live, chains)
+            self._store.begin(layout, lambda name: distinct_chains(state[name]))
+        else:
+            _require_same(known, layout)
+            layout = self._backbone.next_layout(known, self.draws, state, live, chains)
+            self._store.layout = layout
         if isinstance(self._store, FolderStore):
             self._store.progress = self._progress()
-        self._store.append(block)
+        self._store.append({name: block[name] for name in layout.drawn()})
+
+    def _names_to_store(self, live: ModelState, known: Layout | None) -> list[str]:
+        """The chosen tensors and all buffers, since those change without anyone's asking."""
+        if self._names is None:
+            return list(live.tensors)
+        if known is not None:
+            buffers = [name for name in known.entries if name in live.buffers]
+        else:
+            buffers = [name for name in live.tensors if name in live.buffers]
+        ordinary = (name for name in buffers if is_ordinary(live.tensors[name]))
+        return list(dict.fromkeys([*self._names, *ordinary]))
 
     def flush(self) -> None:
         """Write `info` to disk now. Draws need no flush: each is stored as it is collected."""
@@ -128,7 +157,7 @@ class Collection:
             self.flush()
             return
         folder = FolderStore.create(absolute(path), self._store.run, self._progress())
-        folder.catch_up(self._store)
+        folder.catch_up(self._store, self._frozen_value)
         if keep_writing:
             self._store = folder
 
@@ -153,9 +182,7 @@ class Collection:
             "info": plain_info(self.info),
         }
         if path is None and self._store.layout is not None and self.draws:
-            entries = self._store.layout.entries
-            state["tensors"] = {name: self._copy_of(name) for name in entries}
-            state["buffers"] = [name for name, entry in entries.items() if entry.buffer]
+            state |= MemoryStore.pack(self._store.layout, self._copy_of, self._frozen_value)
         return state
 
     def load_state_dict(self, state: Mapping[str, Any]) -> None:
@@ -171,7 +198,7 @@ class Collection:
         else:
             memory = MemoryStore()
             if state["draws"]:
-                memory = MemoryStore.wrap(state["tensors"], state["buffers"])
+                memory = MemoryStore.unpack(state, self._store)
             memory.run = state["run"]
             path, previous = self.path, self._store
             self._use(memory)
@@ -187,7 +214,7 @@ class Collection:
         if path not in self._backups:
             self._backups[path] = FolderStore.create(path, self._store.run, self._progress())
         self._backups[path].progress = self._progress()
-        self._backups[path].catch_up(self._store)
+        self._backups[path].catch_up(self._store, self._frozen_value)
         return path
 
     def _rewound_folder(self, state: Mapping[str, Any]) -> FolderStore:
@@ -215,13 +242,22 @@ class Collection:
         """Take over stored draws. Later ones will have the same names and chains."""
         if store.layout is not None:
             if self.model is not None:
-                _, self._chains = match_model(self.model, store.layout)
+                self._chains = match_model(self.model, store.layout)
             self._names = list(store.layout.entries)
         self._store, self._backups = store, {}
 
+    def _frozen_value(self, name: str) -> Tensor:
+        return self._backbone.value(name, self._store, self.model)
+
+    def _overwrite(self, tensors: Tensors) -> None:
+        for backup in self._backups.values():
+            backup.catch_up(self._store, self._frozen_value)
+        for store in [self._store, *self._backups.values()]:
+            store.overwrite(tensors)
+
     def _copy_of(self, name: str) -> Tensor:
         result, start = None, 0
-        for block in self._store.blocks([name]):
+        for block in self._store.blocks([name], self._frozen_value):
             part = block[name]
             if result is None:
                 result = part.new_empty(self.chains, self.draws, *part.shape[2:])
@@ -235,6 +271,13 @@ class Collection:
     def _adopt(self, progress: Progress) -> None:
         self.burn_in, self.every, self.steps = progress.burn_in, progress.every, progress.steps
         self.info = progress.info
+
+
+def _require_same(known: Layout, layout: Layout) -> None:
+    if known.chains != layout.chains:
+        raise ValueError(f"earlier draws have {known.chains} chains, this one {layout.chains}")
+    if known.entries != layout.entries and (difference := known.difference(layout)):
+        raise ValueError(f"this draw does not fit the earlier ones: {difference}")
 
 
 def absolute(path: PathLike) -> Path:

@@ -5,24 +5,19 @@ Every change goes in the same order: write new files, replace the manifest, remo
 that it no longer names. So a process that dies at any point leaves a folder that opens.
 """
 
-import contextlib
 import os
 import re
-import zlib
 from collections.abc import Sequence
 from dataclasses import replace
 from itertools import accumulate
 from pathlib import Path
 
-import safetensors
-import safetensors.torch
-import torch
 from torch import Tensor
 
+from torch_lenkf.posterior.files import PARTIAL, read_tensors, write_atomically, write_tensors
 from torch_lenkf.posterior.manifest import FILE_NAME, Manifest, Progress
-from torch_lenkf.posterior.stores import Store, Tensors, concatenate, overlaps
+from torch_lenkf.posterior.stores import Layout, Store, Tensors, ValueOf, concatenate, overlaps
 
-_PARTIAL = ".partial"
 _DRAW_FILE = re.compile(r"draws-\d+-\d+\.safetensors")
 _RANK_FOLDER = re.compile(r"rank-(\d+)-of-(\d+)")
 
@@ -75,7 +70,7 @@ class FolderStore(Store):
         _require_vacant(path)
         data = Manifest(run, None, [], progress).encode()
         path.mkdir(parents=True, exist_ok=True)
-        _write_atomically(path / FILE_NAME, data)
+        write_atomically(path / FILE_NAME, data)
         store = cls(path, data)
         store.progress = progress
         return store
@@ -96,8 +91,7 @@ class FolderStore(Store):
         """The number of draws on disk, hidden ones included."""
         return sum(self._blocks)
 
-    def read(self, names: Sequence[str], start: int, stop: int) -> Tensors:
-        """Draws `start` to `stop`, checked against their checksums."""
+    def _read_drawn(self, names: Sequence[str], start: int, stop: int) -> Tensors:
         try:
             return self._read(self._blocks, names, start, stop)
         except FileNotFoundError:
@@ -106,6 +100,31 @@ class FolderStore(Store):
             if latest.run != self.run or latest.draws < stop:
                 raise ValueError(f"the draws in {self.path} were replaced: load it again") from None
             return self._read(latest._blocks, names, start, stop)
+
+    def frozen_value(self, name: str) -> Tensor:
+        """A tensor that is stored once, checked against its checksum."""
+        assert self.layout is not None
+        frozen = self.layout.frozen[name]
+        path, expected = self._frozen_file(frozen.part), frozen.fingerprint
+        if not path.exists():
+            raise ValueError(f"the posterior in {self.path} is damaged: {path.name} is missing")
+        value = read_tensors(path, self.run, [name]).get(name)
+        if value is None or (value.shape, value.dtype) != (expected.shape, expected.dtype):
+            raise ValueError(f"{path} is damaged: {name!r} is not as {FILE_NAME} describes it")
+        return value
+
+    def begin(self, layout: Layout, value_of: ValueOf) -> None:
+        """Write the frozen tensors. The manifest names them together with the first draw."""
+        self._require_sole_writer()
+        if self.stored_draws:
+            self._drop_hidden_draws()
+        parts: dict[int, list[str]] = {}
+        for name, frozen in layout.frozen.items():
+            if frozen.part is not None:
+                parts.setdefault(frozen.part, []).append(name)
+        for part, names in parts.items():
+            write_tensors(self._frozen_file(part), self.run, {n: value_of(n) for n in names})
+        self.layout = layout
 
     def append(self, block: Tensors) -> None:
         """Store draws durably. If that fails, the folder and this store are as they were."""
@@ -118,21 +137,37 @@ class FolderStore(Store):
         total = self.draws + next(iter(block.values())).shape[1]
         start = self.draws
         if total % self.layout.block_draws == 0:
-            start = min(start, total - self.layout.block_draws)
+            thaws = [thaw for thaw in self.layout.thaws if thaw <= self.draws]
+            start = max([min(start, total - self.layout.block_draws), *thaws])
         kept = self._blocks_before(start)
         if sum(kept) < self.draws:
             block = {name: tensor.cpu() for name, tensor in block.items()}
             block = concatenate([self.read(list(block), sum(kept), self.draws), block], dim=1)
-        self._write_block(block, sum(kept), total)
+        write_tensors(self._file(sum(kept), total), self.run, block)
         self._commit([*kept, total - sum(kept)], self.progress)
         self.draws = total
 
-    def catch_up(self, source: Store) -> None:
+    def catch_up(self, source: Store, value_of: ValueOf) -> None:
         """Append the draws that `source` has beyond those here, up to a block at a time."""
-        self.layout = layout = source.layout
+        layout = source.layout
+        if layout is not None and source.draws and not self.draws:
+            self.begin(layout, value_of)
+        self.layout = layout
         while layout is not None and self.draws < source.draws:
             stop = self.draws + layout.block_draws - self.draws % layout.block_draws
-            self.append(source.read(list(layout.entries), self.draws, min(stop, source.draws)))
+            stop = min(stop, source.draws, *(thaw for thaw in layout.thaws if thaw > self.draws))
+            self.append(source.read(layout.drawn(stop), self.draws, stop))
+
+    def overwrite(self, tensors: Tensors) -> None:
+        """Replace the files one by one. Each is whole at any time, with old or new values."""
+        assert self.layout is not None
+        self._require_sole_writer()
+        starts = accumulate(self._blocks, initial=0)
+        for path, start in zip(self._files(self._blocks), starts, strict=False):
+            block = self._overwritten(read_tensors(path, self.run), tensors, start)
+            write_tensors(path, self.run, block)
+        self.layout = self.layout.thawed(tensors)
+        self.write_info()
 
     def write_info(self) -> None:
         """Store `progress.info`, and leave the rest of the manifest as it is."""
@@ -142,6 +177,9 @@ class FolderStore(Store):
 
     def _file(self, start: int, stop: int) -> Path:
         return self.path / f"draws-{start:08d}-{stop:08d}.safetensors"
+
+    def _frozen_file(self, part: int | None) -> Path:
+        return self.path / f"frozen-{part:08d}.safetensors"
 
     def _files(self, blocks: list[int], skip: int = 0) -> list[Path]:
         edges = list(accumulate(blocks, initial=0))
@@ -160,39 +198,20 @@ class FolderStore(Store):
     def _read_block(self, names: Sequence[str], start: int, stop: int) -> Tensors:
         assert self.layout is not None
         path = self._file(start, stop)
-        try:
-            with safetensors.safe_open(path, framework="pt") as file:
-                metadata = file.metadata() or {}
-                if metadata.get("run") != self.run:
-                    raise ValueError(f"{path} belongs to another run than {FILE_NAME} beside it")
-                # A copy, so that no file stays mapped into memory.
-                block = {name: file.get_tensor(name).clone() for name in names}
-        except (safetensors.SafetensorError, RuntimeError) as error:
-            path.stat()  # A file that was merged away meanwhile is not a damaged one.
-            raise ValueError(f"{path} is damaged: {error}") from None
-        for name, tensor in block.items():
-            entry = self.layout.entries[name]
+        block = read_tensors(path, self.run, names)
+        for name in names:
+            if name not in block and name in self.layout.frozen:
+                continue
+            entry, found = self.layout.entries[name], block.get(name)
             shape = (self.layout.chains, stop - start, *entry.shape)
-            if tensor.shape != shape or tensor.dtype != entry.dtype:
+            if found is None or found.shape != shape or found.dtype != entry.dtype:
                 raise ValueError(f"{path} is damaged: {name!r} is not as {FILE_NAME} describes it")
-            if _checksum(tensor) != metadata.get(f"crc32 {name}"):
-                raise ValueError(f"{path} is damaged: {name!r} fails its checksum")
-        return block
-
-    def _write_block(self, block: Tensors, start: int, stop: int) -> None:
-        # Safetensors refuses strided tensors, and tensors that share memory.
-        packed = {
-            name: tensor.to("cpu", memory_format=torch.contiguous_format, copy=True)
-            for name, tensor in block.items()
-        }
-        metadata = {f"crc32 {name}": _checksum(tensor) for name, tensor in packed.items()}
-        data = safetensors.torch.save(packed, {"run": self.run, **metadata})
-        _write_atomically(self._file(start, stop), data)
+        return self._completed(block, names, stop - start)
 
     def _commit(self, blocks: list[int], progress: Progress) -> None:
         data = Manifest(self.run, self.layout, blocks, progress).encode()
         try:
-            _write_atomically(self.path / FILE_NAME, data)
+            write_atomically(self.path / FILE_NAME, data)
         except KeyboardInterrupt:
             # Ctrl-C may come just after the rename, which must not look like another's work.
             if _read_manifest(self.path) == data:
@@ -209,8 +228,8 @@ class FolderStore(Store):
         assert self.layout is not None
         kept = self._blocks_before(self.draws)
         if sum(kept) < self.draws:
-            rest = self.read(list(self.layout.entries), sum(kept), self.draws)
-            self._write_block(rest, sum(kept), self.draws)
+            rest = self.read(self.layout.drawn(self.draws), sum(kept), self.draws)
+            write_tensors(self._file(sum(kept), self.draws), self.run, rest)
             kept.append(self.draws - sum(kept))
         self._commit(kept, replace(self.progress, steps=max(self.progress.steps - 1, 0)))
 
@@ -218,7 +237,7 @@ class FolderStore(Store):
         """Remove what a writer that died in mid-change left behind."""
         named = set(self._files(self._blocks))
         for file in self.path.iterdir():
-            if _DRAW_FILE.fullmatch(file.name.removesuffix(_PARTIAL)) and file not in named:
+            if _DRAW_FILE.fullmatch(file.name.removesuffix(PARTIAL)) and file not in named:
                 file.unlink()
         self._swept = True
 
@@ -255,22 +274,3 @@ def _require_vacant(path: Path) -> None:
             f"{path} already holds the draws of another run: choose a new path, delete the "
             "folder, or open that run with Posterior.load(path, model)"
         )
-
-
-def _checksum(tensor: Tensor) -> str:
-    return f"{zlib.crc32(tensor.reshape(-1).view(torch.uint8).numpy().data):08x}"
-
-
-def _write_atomically(path: Path, data: bytes) -> None:
-    partial = path.with_name(path.name + _PARTIAL)
-    try:
-        with partial.open("wb") as file:
-            file.write(data)
-            file.flush()
-            os.fsync(file.fileno())
-        os.replace(partial, path)
-    except OSError as error:
-        with contextlib.suppress(OSError):
-            partial.unlink()
-        message = f"could not write {path} ({error.strerror}); the earlier draws are intact"
-        raise OSError(error.errno, message) from None

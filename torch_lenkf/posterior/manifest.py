@@ -1,6 +1,7 @@
 """The manifest: the one file that says which draws a folder holds."""
 
 import json
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -8,11 +9,12 @@ from typing import Any
 import torch
 
 from torch_lenkf.errors import require_count, require_version
-from torch_lenkf.posterior.stores import Entry, Layout
+from torch_lenkf.posterior.fingerprints import Fingerprint
+from torch_lenkf.posterior.stores import Entry, Frozen, Layout
 
 FILE_NAME = "manifest.json"
 FORMAT = "torch-lenkf posterior"
-VERSION = 1
+VERSION = 2
 
 
 @dataclass
@@ -53,6 +55,7 @@ class Manifest:
             "steps": self.progress.steps,
             "chains": self.layout.chains if self.layout else None,
             "tensors": {name: _encode_entry(entry) for name, entry in entries.items()},
+            "frozen": encode_frozen(self.layout.frozen if self.layout else {}),
             "blocks": self.blocks,
             "info": self.progress.info,
         }
@@ -85,7 +88,8 @@ class Manifest:
             require_count("chains", fields["chains"])
             require_count("the number of tensors", len(fields["tensors"]))
             entries = {name: _decode_entry(entry) for name, entry in fields["tensors"].items()}
-            layout = Layout(fields["chains"], entries)
+            layout = Layout(fields["chains"], entries, decode_frozen(fields.get("frozen", {})))
+            _require_consistent(layout)
         progress = Progress(fields["burn_in"], fields["every"], fields["steps"], fields["info"])
         return cls(str(fields["run"]), layout, blocks, progress)
 
@@ -93,6 +97,43 @@ class Manifest:
 def plain_info(info: dict[str, Any]) -> dict[str, Any]:
     """A copy of `info` as it comes back from JSON."""
     return json.loads(json.dumps(info, default=_plain))
+
+
+def encode_frozen(frozen: Mapping[str, Frozen]) -> dict[str, Any]:
+    """The records of frozen tensors as plain data."""
+    return {
+        name: {
+            "shape": list(each.fingerprint.shape),
+            "dtype": _dtype_name(each.fingerprint.dtype),
+            "crc32": each.fingerprint.checksum,
+            "probes": list(each.fingerprint.probes),
+            "part": each.part,
+            "until": each.until,
+        }
+        for name, each in frozen.items()
+    }
+
+
+def decode_frozen(records: Mapping[str, Any]) -> dict[str, Frozen]:
+    """The inverse of `encode_frozen`."""
+    frozen = {}
+    for name, fields in records.items():
+        for key in ("part", "until"):
+            if fields[key] is not None:
+                require_count(key, fields[key], minimum=0)
+        probes = tuple(map(float, fields["probes"]))
+        fingerprint = Fingerprint(*_decode_shape_and_dtype(fields), fields["crc32"], probes)
+        frozen[name] = Frozen(fingerprint, fields["part"], fields["until"])
+    return frozen
+
+
+def _require_consistent(layout: Layout) -> None:
+    for name, frozen in layout.frozen.items():
+        entry, shape = layout.entries.get(name), frozen.fingerprint.shape
+        if not shape or (entry is None) != (frozen.part is None):
+            raise ValueError(f"the record of the frozen tensor {name!r} is incomplete")
+        if entry is not None and (shape[0] not in (1, layout.chains) or shape[1:] != entry.shape):
+            raise ValueError(f"the frozen tensor {name!r} has two different shapes")
 
 
 def _plain(value: Any) -> Any:
@@ -104,15 +145,22 @@ def _plain(value: Any) -> Any:
     )
 
 
+def _dtype_name(dtype: torch.dtype) -> str:
+    return str(dtype).removeprefix("torch.")
+
+
 def _encode_entry(entry: Entry) -> dict[str, Any]:
-    dtype = str(entry.dtype).removeprefix("torch.")
-    return {"shape": entry.shape, "dtype": dtype, "buffer": entry.buffer}
+    return {"shape": entry.shape, "dtype": _dtype_name(entry.dtype), "buffer": entry.buffer}
 
 
 def _decode_entry(fields: dict[str, Any]) -> Entry:
+    return Entry(*_decode_shape_and_dtype(fields), bool(fields["buffer"]))
+
+
+def _decode_shape_and_dtype(fields: dict[str, Any]) -> tuple[tuple[int, ...], torch.dtype]:
     dtype = vars(torch).get(fields["dtype"])
     if not isinstance(dtype, torch.dtype):
         raise ValueError(f"{fields['dtype']!r} is not a dtype")
     for size in fields["shape"]:
         require_count("a tensor's size", size, minimum=0)
-    return Entry(tuple(fields["shape"]), dtype, bool(fields["buffer"]))
+    return tuple(fields["shape"]), dtype

@@ -3,20 +3,26 @@
 from collections.abc import Collection, Iterable
 from typing import NamedTuple
 
+import torch
 from torch import Tensor, nn
+from torch.nn.modules.batchnorm import _BatchNorm
 
-from torch_lenkf.chains import marked_chains
+from torch_lenkf.chains import is_shared, marked_chains
 from torch_lenkf.ensemble import Ensemble
 from torch_lenkf.posterior.stores import Layout, Tensors
 
 
 class ModelState(NamedTuple):
-    """A model's live tensors, which are buffers, its chain counts, and tied tensors' names."""
+    """A model's live tensors, which are buffers, its chain counts, and tied tensors' names.
+
+    `running` names the statistics of BatchNorm layers in training mode.
+    """
 
     tensors: Tensors
     buffers: set[str]
     chains: set[int]
     aliases: dict[str, str]
+    running: set[str]
 
 
 def unwrap(model: nn.Module) -> nn.Module:
@@ -29,7 +35,7 @@ def unwrap(model: nn.Module) -> nn.Module:
 
 def model_state(model: nn.Module) -> ModelState:
     """The parameters and persistent buffers. A tied tensor stands under its first name."""
-    state = ModelState({}, set(), set(), {})
+    state = ModelState({}, set(), set(), {}, set())
     _visit(model, "", state, {})
     return state
 
@@ -55,6 +61,8 @@ def _visit(module: nn.Module, prefix: str, state: ModelState, seen: dict[int, st
         state.tensors[prefix + name] = tensor
         if name in buffers:
             state.buffers.add(prefix + name)
+            if module.training and isinstance(module, _BatchNorm):
+                state.running.add(prefix + name)
         if (chains := marked_chains(tensor)) is not None:
             state.chains.add(chains)
     for name, child in module._modules.items():
@@ -98,42 +106,61 @@ def snapshot(state: ModelState, names: Iterable[str], chains: int | None) -> Ten
     draw = {}
     for name in names:
         live = state.tensors[name]
-        tensor = _whole(live.detach())
-        if chains is None:
-            draw[name] = tensor[None]
-        elif tensor.shape[:1] == (chains,):
-            draw[name] = tensor
-        elif live.requires_grad:
+        if chains and live.requires_grad and live.shape[:1] != (chains,) and not is_shared(live):
             raise ValueError(
                 f"with {chains} chains every parameter needs a leading axis of {chains}, but "
-                f"{name!r} has shape {list(tensor.shape)}"
+                f"{name!r} has shape {list(live.shape)}"
             )
-        else:  # A buffer or a frozen parameter that all chains share.
-            draw[name] = tensor.expand(chains, *tensor.shape)
+        draw[name] = by_chain(live, chains)
     return draw
 
 
-def match_model(model: nn.Module, layout: Layout) -> tuple[Tensors, int | None]:
-    """The model's tensors for the stored names, and the length of its chain axis if it has one."""
+def by_chain(live: Tensor, chains: int | None) -> Tensor:
+    """One of the model's tensors as `[chains, ...]`. If the chains share it, it is repeated."""
+    tensor = _whole(live.detach())
+    if chains is None:
+        return tensor[None]
+    if tensor.shape[:1] != (chains,) and not is_shared(live):
+        tensor = tensor[None]
+    return tensor.expand(chains, *tensor.shape[1:])
+
+
+def is_ordinary(tensor: Tensor) -> bool:
+    """Whether a tensor's numbers lie in this process, in plain memory."""
+    is_special = tensor.is_meta or tensor.is_quantized or hasattr(tensor, "full_tensor")
+    if is_special or nn.parameter.is_lazy(tensor) or tensor.layout is not torch.strided:
+        return False
+    return type(tensor).__torch_dispatch__ is Tensor.__torch_dispatch__
+
+
+def require_names(model: nn.Module, layout: Layout) -> Tensors:
+    """The model's tensors for the stored names."""
     tensors = model_state(model).tensors
     if missing := [name for name in layout.entries if name not in tensors]:
         raise ValueError(
             f"the draws are of another model: this one has no {listed(missing)}; it has "
             f"{listed(tensors)}"
         )
-    live = {name: tensors[name] for name in layout.entries}
+    return {name: tensors[name] for name in layout.entries}
+
+
+def match_model(model: nn.Module, layout: Layout) -> int | None:
+    """The length of the model's chain axis, if it has one. The model must fit the draws."""
+    live = require_names(model, layout)
     stacked = None
     for name, entry in layout.entries.items():
         shape = live[name].shape
         if shape == entry.shape:
             continue
+        if is_shared(live[name]):
+            shape = torch.Size([marked_chains(live[name]) or 1, *shape[1:]])
         stacked = stacked or (shape[0] if shape else None)
         if not stacked or shape != (stacked, *entry.shape) or layout.chains % stacked:
             raise ValueError(
                 f"the draws are of another model: {name!r} has shape {list(entry.shape)} in each "
                 f"of {layout.chains} chains, and {list(shape)} in this model"
             )
-    return live, stacked
+    return stacked
 
 
 def _whole(tensor: Tensor) -> Tensor:

@@ -13,8 +13,10 @@ from io import BufferedRandom
 import torch
 from torch import Tensor
 
-from torch_lenkf.posterior.batches import Batch
+from torch_lenkf.posterior.calls import Batch
 from torch_lenkf.posterior.evaluator import Evaluator, agree
+from torch_lenkf.posterior.fingerprints import bytes_of
+from torch_lenkf.rows.labels import IGNORED
 
 _OUTPUT_ELEMENTS = 2**20
 # Running this many rows costs more than reading the draw does.
@@ -28,9 +30,9 @@ def outputs_by_rows(
 
     `count` is the number of values that the caller will hold for each output: at least one a draw.
     """
-    first = evaluator(batch.inputs, draws=1)[0, 0] if batch.rows else None
+    first = evaluator.first(batch) if batch.rows else None
     if first is None or first.shape[:1] != (batch.rows,) or first.numel() == 0:
-        yield evaluator(batch.inputs), batch.targets
+        yield evaluator(batch), batch.targets
         return
     width = first[0].numel()
     rows = max(1, _OUTPUT_ELEMENTS // (count * width))
@@ -42,11 +44,11 @@ def outputs_by_rows(
     for group in batch.split(group_rows if cut else len(first)):
         parts = list(group.split(rows))
         if len(parts) == 1:
-            yield evaluator(group.inputs), group.targets
+            yield evaluator(group), group.targets
             continue
         with tempfile.TemporaryFile() as file:
             spool = _Spool(file, shape, first[: group.rows], rows)
-            evaluator.stream(group.inputs, spool.write)
+            evaluator.stream(group, spool.write)
             for index, part in enumerate(parts):
                 yield spool.read(index), part.targets
 
@@ -67,12 +69,9 @@ class Results:
         if self._buffer is None:
             self._buffer = part
             return
-        stored, part = self._buffer.movedim(self._dim, 0), part.movedim(self._dim, 0)
-        if stored.shape[1:] != part.shape[1:]:
-            raise ValueError(
-                f"a row's output has shape {list(stored.shape[1:])} in one batch and "
-                f"{list(part.shape[1:])} in another: pad them to one shape, or pass one at a time"
-            )
+        stored, part = (
+            each.movedim(self._dim, 0) for each in padded([self._buffer, part], self._dim)
+        )
         start = self._rows or len(stored)
         self._rows = start + len(part)
         if self._rows > len(stored):
@@ -88,11 +87,32 @@ class Results:
         return self._buffer.narrow(self._dim, 0, self._rows).clone().contiguous()
 
 
+def padded(parts: list[Tensor], dim: int) -> list[Tensor]:
+    """Results for ragged batches, filled up to one shape after the axis `dim` of their rows.
+
+    What is added is NaN, or -100 among integers.
+    """
+    shapes = {part.shape[dim + 1 :] for part in parts}
+    if len(shapes) == 1:
+        return parts
+    if len({len(shape) for shape in shapes}) > 1:
+        raise ValueError(
+            f"a row's output has the shapes {sorted(map(list, shapes))} in different batches, "
+            "which cannot be joined: pass one batch at a time"
+        )
+    longest = [max(sizes) for sizes in zip(*shapes, strict=True)]
+    results = []
+    for part in parts:
+        filler = torch.nan if part.is_floating_point() else IGNORED
+        results.append(part.new_full((*part.shape[: dim + 1], *longest), filler))
+        results[-1][tuple(map(slice, part.shape))] = part
+    return results
+
+
 def _rows_are_independent(evaluator: Evaluator, batch: Batch, whole: Tensor, rows: int) -> bool:
     """The first axis may be time, or the nodes of a graph. Then cutting it changes the output."""
-    tail = tuple(value[-rows:] for value in batch.inputs)
     try:
-        alone = evaluator(tail, draws=1)[0, 0]
+        alone = evaluator.first(batch.take(slice(-rows, None)))
     except (AssertionError, RuntimeError, IndexError, ValueError):
         return False
     return agree(alone, whole[-rows:])
@@ -113,7 +133,7 @@ class _Spool:
         by_draw = outputs.to("cpu", self._like.dtype).transpose(0, 1)
         for index, piece in enumerate(by_draw.split(self._rows, dim=2)):
             self._file.seek(self._start(index) + self._written * piece[0].nbytes)
-            self._file.write(_memory_of(piece.contiguous()))
+            self._file.write(bytes_of(piece))
         self._written += len(by_draw)
 
     def read(self, index: int) -> Tensor:
@@ -121,12 +141,8 @@ class _Spool:
         shape = self._like[index * self._rows : (index + 1) * self._rows].shape
         by_draw = torch.empty(self._draws, self._chains, *shape, dtype=self._like.dtype)
         self._file.seek(self._start(index))
-        self._file.readinto(_memory_of(by_draw))
+        self._file.readinto(bytes_of(by_draw))
         return by_draw.transpose(0, 1).contiguous().to(self._like.device)
 
     def _start(self, index: int) -> int:
         return self._chains * self._draws * index * self._rows * self._like[0].nbytes
-
-
-def _memory_of(tensor: Tensor) -> memoryview:
-    return tensor.view(-1).view(torch.uint8).numpy().data

@@ -1,6 +1,7 @@
 """The one result type of samplers, filters and flows."""
 
 from collections.abc import Iterable, Iterator, Mapping, Sequence
+from functools import partial
 from typing import Any
 
 import torch
@@ -10,14 +11,23 @@ from torch_lenkf.errors import require_fraction
 from torch_lenkf.kernels.noise import NoiseStream
 from torch_lenkf.likelihoods import Likelihood
 from torch_lenkf.posterior.batches import batches
+from torch_lenkf.posterior.batchnorm import refitted_statistics
+from torch_lenkf.posterior.calls import Forward
 from torch_lenkf.posterior.collection import Collection, PathLike
-from torch_lenkf.posterior.evaluator import Evaluator, Forward
+from torch_lenkf.posterior.evaluator import Evaluator
+from torch_lenkf.posterior.joined import JoinedStore
+from torch_lenkf.posterior.memory import MemoryStore
 from torch_lenkf.posterior.models import listed, model_state, select_names
+from torch_lenkf.posterior.outputs import padded
 from torch_lenkf.posterior.predictive import Predictive, score, summarise
-from torch_lenkf.posterior.stores import JoinedStore, Layout, MemoryStore
+from torch_lenkf.posterior.replica import MODELS_LOCK
+from torch_lenkf.posterior.stores import Layout
 from torch_lenkf.posterior.summary import Statistics, Summary
 
 Names = str | Iterable[str] | None
+
+# The draws of a frozen tensor are repeated in memory up to this many elements.
+_REPEATED_ELEMENTS = 2**16
 
 
 class Posterior(Collection):
@@ -32,13 +42,15 @@ class Posterior(Collection):
         every: Keep one draw in this many calls.
         chains: The length of the parameters' leading axis, if they have one and are not an
             `Ensemble`'s.
-        names: The tensors or submodules to store; by default all. Predictions take the others
-            from the model as it is.
+        names: The parameters or submodules to store; by default all. Predictions take the others
+            from the model as it is. Buffers are always stored.
+        store_frozen: Whether to keep one copy of the frozen parameters, or only their checksums.
 
     Attributes:
         model: The model that predictions run. It may be None for finished draws.
         steps: The number of calls of `collect` so far.
-        info: Notes on the run, stored with it as JSON.
+        info: Notes on the run, stored with it as JSON. A sampler's `temperature` is noted here
+            unless it is 1.
 
     Example:
         >>> model = nn.Linear(3, 1)
@@ -68,10 +80,13 @@ class Posterior(Collection):
         """Open stored draws without reading them into memory. Predicting needs the model.
 
         The run may be finished, dead or still going. The folders of several ranks under
-        `path` are joined.
+        `path` are joined. A model with other frozen weights than the run's gets a warning.
         """
         posterior = cls(model)
         posterior._open(path)
+        if model is not None and posterior._store.layout is not None and posterior.draws:
+            with MODELS_LOCK:
+                posterior._backbone.differences(posterior._store.layout, model)
         return posterior
 
     @classmethod
@@ -107,33 +122,43 @@ class Posterior(Collection):
         return self._aliases().get(name, name) in self.names
 
     def __getitem__(self, name: str) -> Tensor:
-        """A copy of one tensor's draws, `[chains, draws, ...]`, by its name in your module."""
-        entries = self._require_draws().entries
-        stored = name if name in entries else self._aliases().get(name, name)
-        if stored not in entries:
-            raise KeyError(f"there is no tensor named {name!r}; the names are {listed(entries)}")
-        return self._copy_of(stored)
+        """A copy of one tensor's draws, `[chains, draws, ...]`, by its name in your module.
+
+        Of a large frozen tensor it is one copy, expanded to that shape.
+        """
+        layout = self._require_draws()
+        key = name if name in layout.entries else self._aliases().get(name, name)
+        if not layout.is_drawn(key):
+            value = self._frozen_value(key).clone()
+            draws = value[:, None].expand(self.chains, self.draws, *value.shape[1:])
+            return draws.contiguous() if draws.numel() <= _REPEATED_ELEMENTS else draws
+        if key not in layout.entries:
+            raise KeyError(f"there is no tensor named {name!r}; the names are {listed(self.names)}")
+        return self._copy_of(key)
 
     def blocks(self, names: Names = None) -> Iterator[dict[str, Tensor]]:
         """The draws in order, `[chains, some draws, ...]` at a time. Do not write to them."""
-        return self._store.blocks(self._select(names))
+        return self._store.blocks(self._select(names), self._frozen_value)
 
     def predict(
         self, inputs: Any, *, batch_size: int | None = None, forward: Forward | None = None
     ) -> Tensor:
         """The model's output at every draw, `[chains, draws, batch, ...]`.
 
-        The model runs in eval mode without gradients, and is left as it was.
+        A replica of the model runs, in eval mode and without gradients, so threads may call this
+        at once. What depends on frozen weights alone is computed once for all draws. Outputs of
+        ragged batches are padded with NaN.
 
         Args:
-            inputs: A tensor, a tuple of the model's arguments, a `Dataset` or a `DataLoader`.
-                Where a batch is a tuple or a list, its first item is the input.
+            inputs: A tensor, a tuple of the model's arguments, a dict of its keywords such as a
+                tokenizer's output, a `Dataset` or a `DataLoader`. A batch may end in targets.
             batch_size: The most rows to run at once. By default a tensor is run whole.
-            forward: `forward(model, *inputs)` is called in place of `model(*inputs)`.
+            forward: `forward(model, *inputs)` is called in place of `model(*inputs)`. Of a
+                result with several fields, the `logits` are taken.
         """
         evaluator = self._evaluator(forward)
-        outputs = [evaluator(batch.inputs) for batch in batches(inputs, batch_size)]
-        return outputs[0] if len(outputs) == 1 else torch.cat(outputs, dim=2)
+        outputs = [evaluator(batch) for batch in batches(inputs, evaluator.caller, batch_size)]
+        return outputs[0] if len(outputs) == 1 else torch.cat(padded(outputs, 2), dim=2)
 
     def predictive(
         self,
@@ -144,6 +169,7 @@ class Posterior(Collection):
         batch_size: int | None = None,
         forward: Forward | None = None,
         seed: int | None = 0,
+        class_axis: int | None = None,
     ) -> Predictive:
         """The predictive mean, intervals and split of the uncertainty, in flat memory.
 
@@ -155,11 +181,13 @@ class Posterior(Collection):
             level: The probability inside each interval.
             seed: Seeds the simulated observations behind `observation_interval`. A Gaussian
                 likelihood needs none.
+            class_axis: Where the model's output has the classes. By default it is the axis of
+                the last layer's features. The result has them there too.
         """
         require_fraction("level", level)
         evaluator = self._evaluator(forward)
-        parts = batches(inputs, batch_size)
-        return summarise(evaluator, parts, likelihood, level, NoiseStream(seed))
+        parts = batches(inputs, evaluator.caller, batch_size)
+        return summarise(evaluator, parts, likelihood, level, NoiseStream(seed), class_axis)
 
     def score(
         self,
@@ -170,8 +198,9 @@ class Posterior(Collection):
         batch_size: int | None = None,
         forward: Forward | None = None,
         seed: int | None = 0,
+        class_axis: int | None = None,
     ) -> dict[str, float]:
-        """Score predictions of `data`: a pair `(inputs, targets)`, or a dataset or loader of pairs.
+        """Score predictions of `(inputs, targets)`, a dict with `labels`, or a dataset or loader.
 
         A classifier gets `nll`, `accuracy` and `ece`. Any other model gets `nll`, `rmse`, `crps`
         and the `coverage` of its interval at `level`. The options are those of `predictive`.
@@ -180,14 +209,36 @@ class Posterior(Collection):
         if likelihood is None:
             raise TypeError("scoring needs a likelihood, such as tl.likelihoods.Categorical()")
         evaluator = self._evaluator(forward)
-        parts = batches(data, batch_size, labelled=True)
-        return score(evaluator, parts, likelihood, level, NoiseStream(seed))
+        parts = batches(data, evaluator.caller, batch_size, labelled=True)
+        return score(evaluator, parts, likelihood, level, NoiseStream(seed), class_axis)
+
+    def update_batchnorm(
+        self, inputs: Any, *, batch_size: int | None = None, forward: Forward | None = None
+    ) -> None:
+        """Replace each draw's BatchNorm statistics by those of its own weights on `inputs`.
+
+        The statistics that were collected are a moving average over earlier weights. This takes
+        a pass over `inputs`, which are training rows in any form of `predict`'s, for each draw.
+        Draws on disk are rewritten. Layers that were sampled in eval mode keep their statistics.
+        """
+        evaluator = self._evaluator(forward)
+        inputs = list(inputs) if isinstance(inputs, Iterator) else inputs
+        each_pass = partial(batches, inputs, evaluator.caller, batch_size)
+        if statistics := refitted_statistics(evaluator, each_pass):
+            self._overwrite(statistics)
 
     def summary(self, names: Names = None, *, level: float = 0.95) -> Summary:
-        """Moments, intervals, R-hat and effective sample sizes: by default, of all parameters."""
+        """Moments, intervals, R-hat and effective sample sizes: by default, of what was sampled."""
         require_fraction("level", level)
-        statistics = {name: Statistics.of(self[name], level) for name in self._select(names)}
-        return Summary(statistics, self.chains, self.draws, level)
+
+        def statistics_of(name: str) -> Statistics:
+            return Statistics.of(self[name], level)
+
+        chosen, layout = self._select(names), self._require_draws()
+        shown = chosen if names is not None else list(filter(layout.is_drawn, chosen))
+        statistics = {name: statistics_of(name) for name in shown}
+        of_frozen = None if shown == chosen else statistics_of
+        return Summary(statistics, self.chains, self.draws, level, self.info, of_frozen)
 
     def to_arviz(self, names: Names = None) -> Any:
         """The draws as the `posterior` group of ArviZ's data type. Needs the `arviz` extra."""
@@ -205,7 +256,9 @@ class Posterior(Collection):
 
     def __repr__(self) -> str:
         place = "" if self.path is None else f", path={str(self.path)!r}"
-        return f"Posterior(chains={self.chains}, draws={self.draws}{place})"
+        temperature = self.info.get("temperature", 1)
+        tempered = "" if temperature == 1 else f", temperature={temperature}"
+        return f"Posterior(chains={self.chains}, draws={self.draws}{tempered}{place})"
 
     def _aliases(self) -> dict[str, str]:
         return {} if self.model is None else model_state(self.model).aliases
@@ -229,4 +282,6 @@ class Posterior(Collection):
         self._require_draws()
         if self.model is None:
             raise ValueError("predicting needs a model: set posterior.model, or pass it to load")
-        return Evaluator(self.model, self._store, forward)
+        with MODELS_LOCK:
+            frozen = self._backbone.replacements(self._store, self.model)
+            return Evaluator(self.model, self._store, forward, frozen)

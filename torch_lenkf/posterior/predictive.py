@@ -1,6 +1,7 @@
 """Predictive summaries and scores, computed a few rows at a time."""
 
 import math
+import warnings
 from collections import defaultdict
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
@@ -9,9 +10,10 @@ import torch
 from torch import Tensor
 
 from torch_lenkf import scores
+from torch_lenkf.errors import SamplerWarning
 from torch_lenkf.kernels.noise import NoiseStream
-from torch_lenkf.likelihoods import Bernoulli, Categorical, Likelihood, Probit
-from torch_lenkf.posterior.batches import Batch
+from torch_lenkf.likelihoods import Categorical, Likelihood
+from torch_lenkf.posterior.calls import Batch
 from torch_lenkf.posterior.evaluator import Evaluator
 from torch_lenkf.posterior.observations import (
     SIMULATED_OBSERVATIONS,
@@ -21,7 +23,7 @@ from torch_lenkf.posterior.observations import (
 )
 from torch_lenkf.posterior.outputs import Results, outputs_by_rows
 
-_CLASSIFIERS = (Bernoulli, Categorical, Probit)
+_FIELDS_BY_CLASS = ("mean", "epistemic", "aleatoric", "interval")
 
 
 @dataclass(frozen=True)
@@ -62,13 +64,19 @@ def summarise(
     likelihood: Likelihood | None,
     level: float,
     noise: NoiseStream,
+    class_axis: int | None,
 ) -> Predictive:
     """The predictive summary of all batches, in their order."""
     results: dict[str, Results] = {}
     for outputs, _ in _outputs(evaluator, batches, likelihood):
-        for name, part in vars(_summarise_outputs(outputs, likelihood, level, noise)).items():
-            if part is not None:
-                results.setdefault(name, Results(dim=1 if "interval" in name else 0)).append(part)
+        class_axis = axis = _class_axis(evaluator, outputs, None, likelihood, class_axis)
+        summary = _summarise_outputs(_classes_last(outputs, axis), likelihood, level, noise)
+        for name, part in vars(summary).items():
+            if part is None:
+                continue
+            if axis is not None and name in _FIELDS_BY_CLASS:
+                part = part.movedim(-1, axis)
+            results.setdefault(name, Results(dim=1 if "interval" in name else 0)).append(part)
     return Predictive(**{name: result.joined() for name, result in results.items()})
 
 
@@ -78,21 +86,27 @@ def score(
     likelihood: Likelihood,
     level: float,
     noise: NoiseStream,
+    class_axis: int | None,
 ) -> dict[str, float]:
     """The scores that suit the likelihood, as means over all observations that are present."""
     sums: dict[str, float] = defaultdict(float)
-    count, probabilities, labels = 0, Results(), Results()
+    count, confidences, hits = 0, Results(), Results()
     for outputs, targets in _outputs(evaluator, batches, likelihood):
         targets = targets.to(outputs.device)
+        axis = _class_axis(evaluator, outputs, targets, likelihood, class_axis)
+        outputs = _classes_last(outputs, axis)
+        if isinstance(likelihood, scores.CLASSIFIERS):
+            targets = scores.ignored_as_missing(targets)
         if outputs.shape[2:] == (*targets.shape, 1) and not isinstance(likelihood, Categorical):
             targets = targets.unsqueeze(-1)
         present = int((~targets.isnan()).sum())
         if present == 0:
             continue
         means = {"nll": scores.nll(outputs, targets, likelihood)}
-        if isinstance(likelihood, _CLASSIFIERS):
-            probabilities.append(likelihood.mean(outputs).mean((0, 1)))
-            labels.append(targets)
+        if isinstance(likelihood, scores.CLASSIFIERS):
+            confidence, correct = scores.top_class(likelihood.mean(outputs).mean((0, 1)), targets)
+            confidences.append(confidence)
+            hits.append(correct)
         else:
             simulated = simulate(outputs, likelihood, noise)
             means["rmse"] = scores.rmse(likelihood.mean(outputs), targets).square()
@@ -104,11 +118,52 @@ def score(
     if count == 0:
         raise ValueError("there is nothing to score: every target is missing")
     result = {name: total / count for name, total in sums.items()}
-    if not isinstance(likelihood, _CLASSIFIERS):
+    if not isinstance(likelihood, scores.CLASSIFIERS):
         return {**result, "rmse": math.sqrt(result["rmse"])}
-    pair = probabilities.joined(), labels.joined()
-    accuracy, error = scores.accuracy(*pair), scores.calibration_error(*pair)
-    return {**result, "accuracy": float(accuracy), "ece": float(error)}
+    error = scores.calibration_gap(confidences.joined(), hits.joined())
+    return {**result, "accuracy": float(hits.joined().mean()), "ece": float(error)}
+
+
+def _class_axis(
+    evaluator: Evaluator,
+    outputs: Tensor,
+    targets: Tensor | None,
+    likelihood: Likelihood | None,
+    given: int | None,
+) -> int | None:
+    """The axis of the classes, counted from the end: as given, or as targets or model show."""
+    shape = outputs.shape[2:]
+    if not isinstance(likelihood, Categorical):
+        if given is not None:
+            raise ValueError("class_axis needs the likelihood tl.likelihoods.Categorical()")
+        return None
+    if given is not None:
+        if given != -1 and (type(given) is not int or not 0 < abs(given) < len(shape)):
+            raise ValueError(
+                f"class_axis must be an axis of the model's output {list(shape)} other than that "
+                f"of the rows, got {given!r}"
+            )
+        return given if given < 0 else given - len(shape)
+    if len(shape) <= 2:
+        return -1
+    axes = range(1 - len(shape), 0)
+    if targets is not None:
+        fitting = [a for a in axes if shape[:a] + shape[a:][1:] == targets.shape] or [-1]
+        if len(fitting) == 1:
+            return fitting[0]
+    found = evaluator.class_axis(shape)
+    if found is None:
+        warnings.warn(
+            f"The model's output has shape {list(shape)}, and its last axis is taken for the "
+            "classes. Say which it is with class_axis: 1 in torch's layout for images, or -1.",
+            SamplerWarning,
+            stacklevel=4,
+        )
+    return axes[0] if found == 1 else -1
+
+
+def _classes_last(outputs: Tensor, axis: int | None) -> Tensor:
+    return outputs if axis is None else outputs.movedim(axis, -1)
 
 
 def _outputs(
@@ -120,7 +175,7 @@ def _outputs(
             f"likelihood must be like tl.likelihoods.Gaussian(noise_var), got {likelihood!r}"
         )
     count = evaluator.layout.chains * evaluator.store.draws
-    if likelihood is not None and not isinstance(likelihood, _CLASSIFIERS):
+    if likelihood is not None and not isinstance(likelihood, scores.CLASSIFIERS):
         count = max(count, SIMULATED_OBSERVATIONS)
     for batch in batches:
         for outputs, targets in outputs_by_rows(evaluator, batch, count):
@@ -139,7 +194,7 @@ def _summarise_outputs(
     if likelihood is None:
         return Predictive(mean, epistemic, torch.zeros_like(mean), interval)
     aleatoric = likelihood.variance(outputs).mean((0, 1))
-    if not isinstance(likelihood, _CLASSIFIERS):
+    if not isinstance(likelihood, scores.CLASSIFIERS):
         noisy = observation_interval(outputs, likelihood, level, noise)
         return Predictive(mean, epistemic, aleatoric, interval, noisy)
     entropy = _entropy(mean, likelihood)

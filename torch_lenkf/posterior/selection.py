@@ -8,7 +8,7 @@ from torch import Tensor
 
 from torch_lenkf.errors import require_count
 from torch_lenkf.kernels.noise import NoiseStream
-from torch_lenkf.posterior.evaluator import Forward
+from torch_lenkf.posterior.calls import Forward
 from torch_lenkf.posterior.posterior import Posterior
 from torch_lenkf.priors import SpikeAndSlab
 

@@ -1,15 +1,20 @@
-"""Where draws are kept: the common interface, memory, and several runs side by side."""
+"""What a run's draws consist of, and the interface of the places that keep them."""
 
 import math
 import uuid
 from abc import ABC, abstractmethod
-from collections.abc import Collection, Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from importlib import import_module
+from typing import Any
 
 import torch
 from torch import Tensor
 
+from torch_lenkf.posterior.fingerprints import Fingerprint
+
 Tensors = dict[str, Tensor]
+ValueOf = Callable[[str], Tensor]
 
 # Draws are stored and read in blocks. A block bounds the memory that streaming needs.
 BLOCK_BYTES = 2**23
@@ -29,11 +34,34 @@ class Entry:
 
 
 @dataclass(frozen=True)
+class Frozen:
+    """A tensor of the model that is not stored with each draw.
+
+    Attributes:
+        part: The number of the file that holds it, or None if only its fingerprint is kept.
+        until: If it began to change, the first draw that has a value of its own.
+    """
+
+    fingerprint: Fingerprint
+    part: int | None
+    until: int | None = None
+
+
+@dataclass(frozen=True)
 class Layout:
-    """What every draw of a run consists of."""
+    """What every draw of a run consists of.
+
+    Attributes:
+        entries: The tensors that are stored, with each draw or once.
+        frozen: Those of them that are stored once, and the model's tensors that are not stored.
+    """
 
     chains: int
     entries: dict[str, Entry]
+    frozen: dict[str, Frozen] = field(default_factory=dict)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update({"frozen": {}} | state)
 
     @classmethod
     def of(cls, block: Mapping[str, Tensor], buffers: Collection[str] = ()) -> "Layout":
@@ -60,8 +88,28 @@ class Layout:
     @property
     def block_draws(self) -> int:
         """How many draws fill a block."""
-        sizes = [math.prod(entry.shape) * entry.dtype.itemsize for entry in self.entries.values()]
+        entries = [self.entries[name] for name in self.drawn()]
+        sizes = [math.prod(entry.shape) * entry.dtype.itemsize for entry in entries]
         return max(1, min(BLOCK_DRAWS, BLOCK_BYTES // max(1, self.chains * sum(sizes))))
+
+    @property
+    def thaws(self) -> list[int]:
+        """The draws from which on a frozen tensor has values of its own. No block spans one."""
+        return sorted({each.until for each in self.frozen.values() if each.until is not None})
+
+    def is_drawn(self, name: str, stop: float = math.inf) -> bool:
+        """Whether any draw before `stop` has its own value of this tensor."""
+        frozen = self.frozen.get(name)
+        return frozen is None or (frozen.until is not None and frozen.until < stop)
+
+    def drawn(self, stop: float = math.inf) -> list[str]:
+        """The tensors of which any draw before `stop` has its own value."""
+        return [name for name in self.entries if self.is_drawn(name, stop)]
+
+    def thawed(self, names: Collection[str]) -> "Layout":
+        """The layout in which all draws have their own values of these tensors."""
+        frozen = {name: each for name, each in self.frozen.items() if name not in names}
+        return replace(self, frozen=frozen)
 
     def difference(self, other: "Layout") -> str | None:
         """The first tensor in which two layouts differ, in words."""
@@ -86,20 +134,76 @@ class Store(ABC):
         self.layout: Layout | None = None
         self.draws = 0
 
-    @abstractmethod
     def read(self, names: Sequence[str], start: int, stop: int) -> Tensors:
         """Draws `start` to `stop` as `[chains, stop - start, ...]`. May share stored memory."""
+        assert self.layout is not None
+        drawn = [name for name in names if self.layout.is_drawn(name, stop)]
+        block = self._read_drawn(drawn, start, stop) if drawn else {}
+        return self._completed(block, names, stop - start)
+
+    def blocks(self, names: Sequence[str], value_of: ValueOf | None = None) -> Iterator[Tensors]:
+        """All draws in order, a block at a time. `value_of` may stand in for `frozen_value`."""
+        if self.layout is None:
+            return
+        value_of = value_of or self.frozen_value
+        values = {name: value_of(name) for name in names if not self.layout.is_drawn(name)}
+        drawn = [name for name in names if name not in values]
+        size = self.layout.block_draws
+        for start in range(0, self.draws, size):
+            stop = min(start + size, self.draws)
+            yield self._completed(
+                self.read(drawn, start, stop), names, stop - start, values.__getitem__
+            )
+
+    @abstractmethod
+    def begin(self, layout: Layout, value_of: ValueOf) -> None:
+        """Take the layout before the first draw, and store its frozen tensors."""
 
     @abstractmethod
     def append(self, block: Tensors) -> None:
-        """Copy in draws shaped `[chains, draws, ...]`, which must fit the layout."""
+        """Copy in draws shaped `[chains, draws, ...]`, of the layout's tensors that are drawn."""
 
-    def blocks(self, names: Sequence[str]) -> Iterator[Tensors]:
-        """All draws in order, a block at a time."""
-        if self.layout is not None:
-            size = self.layout.block_draws
-            for start in range(0, self.draws, size):
-                yield self.read(names, start, min(start + size, self.draws))
+    @abstractmethod
+    def overwrite(self, tensors: Tensors) -> None:
+        """Replace all draws of some tensors by `[chains, draws, ...]`."""
+
+    @abstractmethod
+    def frozen_value(self, name: str) -> Tensor:
+        """A tensor that is stored once, as `[1, ...]` or `[chains, ...]`."""
+
+    @abstractmethod
+    def _read_drawn(self, names: Sequence[str], start: int, stop: int) -> Tensors:
+        """`read`, for tensors of which some of these draws have their own values."""
+
+    def _overwritten(self, block: Tensors, tensors: Tensors, start: int) -> Tensors:
+        """The block that begins at draw `start`, with what `tensors` has for its draws."""
+        draws, block = next(iter(block.values())).shape[1], dict(block)
+        for name, old in self._completed(block, list(tensors), draws).items():
+            new = tensors[name][:, start : start + draws]
+            block[name] = torch.cat([new.to(old), old[:, new.shape[1] :]], dim=1)
+        return block
+
+    def _completed(
+        self, block: Tensors, names: Sequence[str], draws: int, value_of: ValueOf | None = None
+    ) -> Tensors:
+        """The block, with the frozen value of each name that it lacks repeated as a view."""
+        assert self.layout is not None
+        result = {}
+        for name in names:
+            if name in block:
+                result[name] = block[name]
+            else:
+                value = (value_of or self.frozen_value)(name)
+                result[name] = value[:, None].expand(self.layout.chains, draws, *value.shape[1:])
+        return result
+
+
+def __getattr__(name: str) -> Any:
+    """Where pickled posteriors of the first release look for their stores."""
+    homes = {"MemoryStore": "memory", "JoinedStore": "joined"}
+    if name not in homes:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return getattr(import_module(f"{__package__}.{homes[name]}"), name)
 
 
 def overlaps(sizes: Sequence[int], start: int, stop: int) -> Iterator[tuple[int, int, slice]]:
@@ -118,75 +222,3 @@ def concatenate(parts: Sequence[Tensors], dim: int) -> Tensors:
     if len(parts) == 1:
         return parts[0]
     return {name: torch.cat([part[name] for part in parts], dim) for name in parts[0]}
-
-
-class MemoryStore(Store):
-    """Draws in preallocated blocks, so that keeping one more never copies the others."""
-
-    def __init__(self) -> None:
-        super().__init__()
-        self._blocks: list[Tensors] = []
-        self._sizes: list[int] = []
-
-    @classmethod
-    def wrap(cls, draws: Tensors, buffers: Collection[str] = ()) -> "MemoryStore":
-        """A store over finished draws, which are not copied."""
-        store = cls()
-        store.layout = Layout.of(draws, buffers)
-        store.draws = next(iter(draws.values())).shape[1]
-        store._blocks = [{name: tensor.detach() for name, tensor in draws.items()}]
-        store._sizes = [store.draws]
-        return store
-
-    def read(self, names: Sequence[str], start: int, stop: int) -> Tensors:
-        """Draws `start` to `stop`, as views where they lie in one block."""
-        parts = [
-            {name: self._blocks[index][name][:, wanted] for name in names}
-            for index, _, wanted in overlaps(self._sizes, start, stop)
-        ]
-        return concatenate(parts, dim=1)
-
-    def append(self, block: Tensors) -> None:
-        """Copy draws into the last block, starting a new one when it is full."""
-        for draw in range(next(iter(block.values())).shape[1]):
-            if self.draws == sum(self._sizes):
-                self._grow()
-            position = self.draws - sum(self._sizes[:-1])
-            for name, tensor in block.items():
-                self._blocks[-1][name][:, position] = tensor[:, draw]
-            self.draws += 1
-
-    # A block made under inference mode could not be written to outside it.
-    @torch.inference_mode(False)
-    def _grow(self) -> None:
-        assert self.layout is not None
-        leading = (self.layout.chains, self.layout.block_draws)
-        block = {}
-        for name, entry in self.layout.entries.items():
-            device = self._blocks[0][name].device if self._blocks else "cpu"
-            block[name] = torch.empty(leading + entry.shape, dtype=entry.dtype, device=device)
-        self._blocks.append(block)
-        self._sizes.append(self.layout.block_draws)
-
-
-class JoinedStore(Store):
-    """The chains of several runs side by side, up to the length of the shortest."""
-
-    def __init__(self, parts: Sequence[Store]) -> None:
-        super().__init__()
-        self._parts = list(parts)
-        self.draws = min(part.draws for part in parts)
-        layouts = [part.layout for part in parts if part.layout is not None]
-        for layout in layouts[1:]:
-            if difference := layouts[0].difference(layout):
-                raise ValueError(f"cannot join posteriors of different models: {difference}")
-        if len(layouts) == len(parts):
-            self.layout = Layout(sum(layout.chains for layout in layouts), layouts[0].entries)
-
-    def read(self, names: Sequence[str], start: int, stop: int) -> Tensors:
-        """Draws `start` to `stop` of every run's chains."""
-        return concatenate([part.read(names, start, stop) for part in self._parts], dim=0)
-
-    def append(self, block: Tensors) -> None:
-        """Refuse: each run has its own writer."""
-        raise ValueError("a joined posterior is read-only: collect into its parts and join again")

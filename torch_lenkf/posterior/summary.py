@@ -1,9 +1,10 @@
 """Moments, intervals and convergence diagnostics of named draws, and their printed table."""
 
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, fields
 from itertools import product
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -63,17 +64,36 @@ class Summary(Mapping[str, Statistics]):
     """What `Posterior.summary` returns. Print it, or look up `summary[name].r_hat` and so on.
 
     Each entry has the fields `mean`, `sd`, `lower`, `upper`, `mcse`, `ess_bulk`, `ess_tail`
-    and `r_hat`, all shaped like the parameter.
+    and `r_hat`, all shaped like the parameter. Frozen parameters are not listed, but can be
+    looked up.
     """
 
+    _of_frozen: Callable[[str], Statistics] | None = None
+    _temperatures: Sequence[float] = (1.0,)
+
     def __init__(
-        self, statistics: dict[str, Statistics], chains: int, draws: int, level: float
+        self,
+        statistics: dict[str, Statistics],
+        chains: int,
+        draws: int,
+        level: float,
+        info: Mapping[str, Any] | None = None,
+        of_frozen: Callable[[str], Statistics] | None = None,
     ) -> None:
-        self._statistics = statistics
+        self._statistics, self._of_frozen = statistics, of_frozen
+        self._temperatures = _temperatures(info or {})
         self.chains, self.draws, self.level = chains, draws, level
 
     def __getitem__(self, name: str) -> Statistics:
-        return self._statistics[name]
+        if name in self._statistics or self._of_frozen is None:
+            return self._statistics[name]
+        return self._of_frozen(name)
+
+    def __contains__(self, name: object) -> bool:
+        return name in self._statistics
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_of_frozen": None}  # It would take the posterior along.
 
     def __iter__(self) -> Iterator[str]:
         return iter(self._statistics)
@@ -104,9 +124,11 @@ class Summary(Mapping[str, Statistics]):
             "  ".join([row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])])
             for row in rows
         ]
-        return "\n".join(
-            [*lines, f"{self.chains} chain(s) of {self.draws} draws. {self._advice()}"]
-        )
+        if set(self._temperatures) != {1}:
+            temperature = " to ".join(f"{each:.3g}" for each in self._temperatures)
+            lines.append(f"Tempered: drawn at temperature {temperature}, where Bayes' rule has 1.")
+        lines.append(f"{self.chains} chain(s) of {self.draws} draws. {self._advice()}")
+        return "\n".join(lines)
 
     def _advice(self) -> str:
         if not all(entry.mean.isfinite().all() for entry in self.values()):
@@ -121,6 +143,13 @@ class Summary(Mapping[str, Statistics]):
         if self.min_ess < _ESS_LIMIT:
             return f"The effective sample size falls to {self.min_ess:.0f}: run longer."
         return f"R-hat is at most {_R_HAT_LIMIT}, and every ESS at least {_ESS_LIMIT}."
+
+
+def _temperatures(info: Mapping[str, Any]) -> list[float]:
+    """The temperature that a posterior's `info` notes, or the ends of its range."""
+    noted = info.get("temperature_range", [info.get("temperature")])
+    # Users are free to keep something else under these keys.
+    return [each for each in noted if isinstance(each, int | float)] or [1.0]
 
 
 def _extreme(values: list[Tensor], *, largest: bool) -> float:

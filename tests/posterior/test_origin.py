@@ -1,0 +1,53 @@
+"""A posterior knows the temperature of its draws, and when they repeat."""
+
+import pytest
+import torch
+from torch import nn
+
+import torch_lenkf as tl
+
+
+def step(sampler, model):
+    sampler.zero_grad()
+    model(torch.ones(1, 1)).sum().backward()
+    sampler.step()
+
+
+@pytest.mark.parametrize("temperature", [1.0, 0.03])
+def test_a_tempered_posterior_says_so_also_when_loaded(tmp_path, temperature):
+    model, other = tl.Ensemble(nn.Linear(1, 1), 2), nn.Linear(1, 1)
+    fitter = tl.SGLD(model.parameters(), lr=0.01, num_data=5, temperature=0)
+    sampler = tl.SGLD(model.parameters(), lr=0.01, num_data=5, temperature=temperature)
+    bystander = tl.SGLD(other.parameters(), lr=0.01, num_data=5, temperature=7)
+    posterior = tl.Posterior(model, tmp_path)
+    step(fitter, model)
+    for _ in range(4):
+        step(sampler, model)
+        step(bystander, other)
+        posterior.collect()
+    loaded = tl.Posterior.load(tmp_path)
+    assert loaded.info == ({} if temperature == 1 else {"temperature": 0.03})
+    assert ("drawn at temperature 0.03" in str(loaded.summary())) == (temperature != 1)
+    assert ("temperature" in str(loaded.summary())) == (temperature != 1)
+
+
+def test_only_the_temperatures_of_stored_draws_count():
+    model = nn.Linear(1, 1)
+    sampler = tl.SGLD(model.parameters(), lr=0.01, num_data=5)
+    posterior = tl.Posterior(model, burn_in=1)
+    for temperature in (0.0, 1.0, 0.5, 0.25):
+        sampler.param_groups[0]["temperature"] = temperature
+        step(sampler, model)
+        posterior.collect()
+    assert posterior.info == {"temperature": 0.25, "temperature_range": [0.25, 1.0]}
+    assert "temperature 0.25 to 1," in str(posterior.summary())
+
+
+def test_collecting_without_a_step_warns_once():
+    model = nn.Linear(1, 1)
+    sampler, posterior = tl.SGLD(model.parameters(), lr=0.01, num_data=5), tl.Posterior(model)
+    step(sampler, model)
+    with pytest.warns(tl.SamplerWarning, match="have not moved") as seen:
+        for _ in range(4):
+            posterior.collect()
+    assert len(seen) == 1
