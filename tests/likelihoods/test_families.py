@@ -192,3 +192,11 @@ def test_custom_family_explains_what_it_lacks():
     impossible = likelihoods.Custom(lambda latent, observed: latent - math.inf)
     with pytest.raises(ValueError, match="every latent tried"):
         impossible.impute(torch.zeros(2), 1.0, torch.zeros(2), NoiseStream(0))
+
+
+def test_custom_family_may_work_in_place():
+    family = likelihoods.Custom(lambda x, y: -x.sub_(y.mul_(2)).square(), mean=torch.Tensor.exp_)
+    latent, observed = torch.zeros(2), torch.ones(2)
+    assert family.log_prob(latent, observed).tolist() == [-4, -4]
+    family.mean(latent)
+    assert (latent.tolist(), observed.tolist()) == ([0, 0], [1, 1])

@@ -49,15 +49,15 @@ class Custom(Likelihood):
 
     def mean(self, latent: Tensor) -> Tensor:
         """The user's `mean`."""
-        return self._given("mean")(latent)
+        return self._given("mean")(latent.clone())
 
     def variance(self, latent: Tensor) -> Tensor:
         """The user's `variance`."""
-        return self._given("variance")(latent)
+        return self._given("variance")(latent.clone())
 
     def sample(self, latent: Tensor, noise: NoiseStream) -> Tensor:
         """The user's `sample`."""
-        return self._given("sample")(latent, noise)
+        return self._given("sample")(latent.clone(), noise)
 
     def _given(self, name: str) -> Callable[..., Tensor]:
         function = self._optional[name]
@@ -67,7 +67,8 @@ class Custom(Likelihood):
 
     def _log_prob(self, latent: Tensor, observed: Tensor) -> Tensor:
         latent, observed = torch.broadcast_tensors(latent, observed)
-        log_prob = self._function(latent, observed)
+        # Copies, since the function may work in place.
+        log_prob = self._function(latent.clone(), observed.clone())
         if not isinstance(log_prob, Tensor) or log_prob.shape != latent.shape:
             found = tuple(log_prob.shape) if isinstance(log_prob, Tensor) else type(log_prob)
             raise ValueError(
