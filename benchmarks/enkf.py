@@ -1,14 +1,12 @@
-"""The EnKF beside DAPPER's on Lorenz-96, at 40 and at 4,000 dimensions.
+"""The ensemble filters beside DAPPER's, in its Lorenz experiments.
 
-The experiment is DAPPER's `sakov2008`: stages of 0.05, no process noise, and every component seen
-with unit variance. Both libraries filter the same data, each with its own Runge-Kutta step, and on
-one thread, to which importing DAPPER limits the process.
+Both libraries work in float64 and on one thread, to which importing DAPPER limits the process. They
+filter the same data and call the same compiled model, so the times differ by the libraries alone.
 """
 
 import os
 import tempfile
-from collections.abc import Iterator
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator
 from functools import partial
 from importlib import import_module
 from pathlib import Path
@@ -16,48 +14,16 @@ from typing import Any
 
 import numpy as np
 import torch
-from torch import Tensor
 
-from torch_lenkf.filters import EnKF, GaspariCohn, StateSpaceModel
-from torch_lenkf.recipes.data.lorenz import Lorenz96
+from torch_lenkf.filters import ESMDA, LETKF, EnKF, Filter, GaspariCohn, IEnKS
 
+from .lorenz import Experiment, lorenz63, lorenz96
 from .timing import Row, median_times
 
-INTERVAL, INITIAL_VARIANCE = 0.05, 0.1
-
-
-@dataclass
-class Problem:
-    """A model, with the states and the data of one simulation."""
-
-    model: StateSpaceModel
-    states: Tensor
-    data: Tensor
-
-    @property
-    def scored(self) -> slice:
-        """The stages that count in the RMSE: those after the filters have settled."""
-        return slice(len(self.data) // 3, None)
-
-
-def simulate(size: int, stages: int) -> Problem:
-    """Start on the attractor, and run the model."""
-    torch.manual_seed(0)
-    model = StateSpaceModel(
-        Lorenz96(INTERVAL),
-        initial_mean=Lorenz96(500 * INTERVAL, steps=500)(torch.randn(size)),
-        initial_covariance=INITIAL_VARIANCE,
-        process_noise=0.0,
-        observation_noise=1.0,
-    )
-    return Problem(model, *model.simulate(stages))
-
-
-def our_rmse(problem: Problem, **settings: Any) -> float:
-    """Run our square-root filter, which keeps each stage's mean and variance."""
-    with torch.inference_mode():
-        estimates = EnKF(problem.model, square_root=True, seed=0, **settings).run(problem.data)
-    return estimates.rmse(problem.states)[problem.scored].mean().item()
+# DAPPER's loc_rad is this share of a Gaspari-Cohn taper's whole support.
+LOC_RAD = 1 / 3.64
+# DAPPER's recommended tolerance for the iterative smoother. Its default runs all ten iterations.
+WTOL = 1e-5
 
 
 def import_dapper() -> None:
@@ -72,14 +38,14 @@ def import_dapper() -> None:
             os.chdir(here)
 
 
-def dapper_model(problem: Problem, batch: int | None = None) -> Any:
-    """The problem in DAPPER's terms. Its LETKF analyses `batch` components at a time."""
+def dapper_model(experiment: Experiment, batch: int | None = None) -> Any:
+    """The experiment in DAPPER's terms. Its LETKF analyses `batch` components at a time."""
     from dapper import mods
-    from dapper.mods.Lorenz96 import step
     from dapper.tools import localization
 
-    size = problem.model.size
-    observation = mods.partial_Id_Obs(size, np.arange(size)) | {"noise": 1}
+    model, size = experiment.model, experiment.model.size
+    noise = model.observation_noise.least_std**2
+    observation = mods.partial_Id_Obs(size, np.arange(size)) | {"noise": noise}
     if batch is not None:
         # DAPPER's own localizer finds all distances anew at each stage, which takes several times
         # as long as the analysis.
@@ -88,62 +54,122 @@ def dapper_model(problem: Problem, batch: int | None = None) -> Any:
         batches = localization.rectangular_partitioning((size,), (batch,))
         observation["localizer"] = localization.localization_setup(lambda: distances, batches)
     return mods.HiddenMarkovModel(
-        {"M": size, "model": step, "noise": 0},
+        {"M": size, "model": lambda states, time, step: experiment.advance(states), "noise": 0},
         observation,
-        mods.Chronology(INTERVAL, dko=1, Ko=len(problem.data) - 1, BurnIn=0),
-        mods.GaussRV(mu=problem.model.initial_mean.double().numpy(), C=INITIAL_VARIANCE),
+        mods.Chronology(1.0, dko=1, K=len(experiment.data), BurnIn=0),
+        mods.GaussRV(mu=model.initial_mean.numpy(), C=model.initial_covariance.least_std**2),
     )
 
 
-def dapper_rmse(problem: Problem, model: Any, method: Any, error_only: bool) -> float:
+def dapper_rmse(experiment: Experiment, model: Any, method: Any, error_only: bool) -> float:
     """Run one of DAPPER's methods. With `error_only` it keeps a mean, and no variance."""
     import dapper
 
     dapper.set_seed(1)
     dapper.rc.comps["error_only"] = error_only
-    states = torch.cat([problem.model.initial_mean[None], problem.states]).double().numpy()
-    method.assimilate(model, states, problem.data.double().numpy(), liveplots=False)
-    return float(method.stats.err.rms.a[problem.scored].mean())
+    states = torch.cat([experiment.model.initial_mean[None], experiment.states]).numpy()
+    method.assimilate(model, states, experiment.data.numpy(), liveplots=False)
+    return float(method.stats.err.rms.a[experiment.scored].mean())
+
+
+def filtering(experiment: Experiment, build: Callable[..., Filter], **settings: Any) -> Callable:
+    """Return a run of one of our filters, which keeps each stage's mean and variance."""
+
+    @torch.inference_mode()
+    def rmse() -> float:
+        return experiment.rmse(build(experiment.model, seed=0, **settings).run(experiment.data))
+
+    return rmse
 
 
 def compare(
-    problem: Problem, ours: dict[str, Any], model: Any, methods: dict[str, Any], rounds: int
+    work: str,
+    experiment: Experiment,
+    ours: Callable[[], float],
+    method: Any,
+    batch: int | None = None,
+    rounds: int = 1,
 ) -> Iterator[Row]:
-    """Time our filter in turn with each of DAPPER's, with its default statistics and its fewest."""
-    runs = {"ours": partial(our_rmse, problem, **ours)}
-    for name, method in methods.items():
-        for statistics, error_only in (("default statistics", False), ("error only", True)):
-            runs[f"{name}, {statistics}"] = partial(dapper_rmse, problem, model, method, error_only)
-
+    """Time ours in turn with DAPPER's method, with its default statistics and with its fewest."""
+    theirs = partial(dapper_rmse, experiment, dapper_model(experiment, batch), method)
+    runs = {
+        "ours": ours,
+        "default statistics": partial(theirs, error_only=False),
+        "error only": partial(theirs, error_only=True),
+    }
     rmse: dict[str, float] = {}
 
     def record(name: str) -> None:
         rmse[name] = runs[name]()
 
     times = median_times({name: partial(record, name) for name in runs}, rounds)
-    stages = len(problem.data)
-    work = f"EnKF stage, Lorenz-96 of {problem.model.size:,} dimensions"
+    stages = len(experiment.data)
     for name in list(runs)[1:]:
         note = f"RMSE {rmse['ours']:.3f} against {rmse[name]:.3f}"
-        yield Row(work, times["ours"] / stages, f"DAPPER {name}", times[name] / stages, note=note)
+        yield Row(work, times["ours"] / stages, f"DAPPER, {name}", times[name] / stages, note=note)
+
+
+def small_states(methods: Any) -> Iterator[Row]:
+    """A stage of each method, with the members and settings that DAPPER publishes."""
+    three, forty, sparse = lorenz63(1500), lorenz96(600), lorenz96(300, steps=12)
+    ours = filtering(three, EnKF, members=10, square_root=True, inflation=1.02, rotate=True)
+    theirs = methods.EnKF("Sqrt", N=10, infl=1.02, rot=True)
+    yield from compare("Rotated square root, Lorenz-63", three, ours, theirs)
+
+    ours = filtering(forty, EnKF, members=24, square_root=True, inflation=1.02)
+    yield from compare("Square root, Lorenz-96", forty, ours, methods.EnKF("Sqrt", N=24, infl=1.02))
+
+    ours = filtering(forty, EnKF, members=24, square_root=True, inflation="adaptive")
+    yield from compare("Adaptive inflation, Lorenz-96", forty, ours, methods.EnKF_N(N=24, xN=1.5))
+
+    taper = GaspariCohn(4 / LOC_RAD, period=40)
+    ours = filtering(forty, LETKF, members=7, taper=taper, inflation=1.04)
+    theirs = methods.LETKF(N=7, infl=1.04, loc_rad=4, rot=True)
+    yield from compare("LETKF, Lorenz-96", forty, ours, theirs, batch=2)
+
+    for name, experiment, members, inflation in (
+        ("Lorenz-63", three, 10, 1.02),
+        ("Lorenz-96 seen every 0.6", sparse, 25, 1.2),
+    ):
+        ours = filtering(experiment, IEnKS, members=members, inflation=inflation)
+        theirs = methods.iEnKS("Sqrt", N=members, infl=inflation, rot=True, wtol=WTOL)
+        yield from compare(f"iEnKS, {name}", experiment, ours, theirs)
+
+
+def large_state(methods: Any) -> Iterator[Row]:
+    """A stage of the LETKF in 4,000 dimensions."""
+    large = lorenz96(15, size=4000)
+    taper = GaspariCohn(4 / LOC_RAD, period=4000)
+    theirs = methods.LETKF(N=7, infl=1.04, loc_rad=4, rot=True)
+    ours = filtering(large, LETKF, members=7, taper=taper, inflation=1.04)
+    yield from compare("LETKF, Lorenz-96 of 4,000", large, ours, theirs, batch=4)
+
+
+def calibration(methods: Any) -> Iterator[Row]:
+    """A whole ES-MDA of eight steps, for the start of one Lorenz-96 run of 0.6."""
+    experiment = lorenz96(1, steps=12)
+    whole, model = experiment.advance, experiment.model
+
+    def simulator(start: np.ndarray) -> np.ndarray:
+        return whole(start[None])[0]
+
+    def ours() -> float:
+        prior = torch.distributions.Normal(model.initial_mean, model.initial_covariance.least_std)
+        method = ESMDA(simulator, experiment.data[0], 1.0, prior=prior, steps=[8] * 8, seed=0)
+        method.run()
+        return (method.predictions.mean(0) - experiment.states[0]).square().mean().sqrt().item()
+
+    # A black box takes one member at a time, in either library.
+    experiment.advance = lambda members: np.stack([simulator(member) for member in members])
+    theirs = methods.iEnKS("PertObs", N=100, MDA=True, nIter=8)
+    yield from compare("ES-MDA, 40 parameters", experiment, ours, theirs, rounds=7)
 
 
 def run() -> Iterator[Row]:
-    """Each side takes the fastest settings that were found to reach about the same RMSE."""
+    """Compare like with like: the same algorithm, members and settings on both sides."""
     import_dapper()
     from dapper import da_methods
 
     torch.set_num_threads(1)
-
-    small = simulate(40, stages=300)
-    methods = {
-        "square root": da_methods.EnKF("Sqrt", N=24, infl=1.02),
-        "DEnKF": da_methods.EnKF("DEnKF", N=40, infl=1.01),
-    }
-    ours: dict[str, Any] = {"members": 24, "inflation": 1.02}
-    yield from compare(small, ours, dapper_model(small), methods, rounds=3)
-
-    large = simulate(4000, stages=45)
-    methods = {"LETKF": da_methods.LETKF(N=14, infl=1.03, loc_rad=7)}
-    ours = {"members": 11, "inflation": 1.025, "taper": GaspariCohn(15, period=4000)}
-    yield from compare(large, ours, dapper_model(large, batch=20), methods, rounds=1)
+    for part in (small_states, large_state, calibration):
+        yield from part(da_methods)

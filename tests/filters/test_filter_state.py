@@ -1,4 +1,4 @@
-"""The stored state of a filter: files of version 1 open, and wrong ones change nothing."""
+"""The stored state of a filter: files of every version open, and wrong ones change nothing."""
 
 import os
 from pathlib import Path
@@ -10,7 +10,16 @@ from torch.testing import assert_close
 
 from tests.filters.every_filter import FILTERS
 from tests.filters.linear_gaussian import DATA, NAN, assert_close_to, exact_estimates, linear_model
-from torch_lenkf.filters import EnKF, KalmanFilter, LEnKF, MCMCEnKF, ParticleFilter
+from torch_lenkf.filters import (
+    LETKF,
+    EnKF,
+    IEnKS,
+    KalmanFilter,
+    LEnKF,
+    MCMCEnKF,
+    ParticleFilter,
+    Wendland,
+)
 
 # Each file was saved by the filter below, with seed 0, after the first two stages of DATA.
 FIXTURES = Path(__file__).parents[1] / "fixtures" / "filter-v1"
@@ -20,11 +29,14 @@ SAVED_BY = {
     "mcmc_enkf": lambda seed: MCMCEnKF(linear_model(), 100, seed=seed),
     "particle": lambda seed: ParticleFilter(linear_model(observation_noise=9.0), 100, seed=seed),
     "kalman": lambda seed: KalmanFilter(linear_model()),
+    "../filter-v2/kalman": lambda seed: KalmanFilter(linear_model()),
+    "letkf": lambda seed: LETKF(linear_model(), 100, taper=Wendland(100), seed=seed),
+    "ienks": lambda seed: IEnKS(linear_model(), 100, lag=2, seed=seed),
 }
 
 
 @pytest.mark.parametrize("name", SAVED_BY)
-def test_state_of_version_1_opens_and_goes_on(name):
+def test_saved_state_opens_and_goes_on(name):
     resumed, path = SAVED_BY[name](seed=1), FIXTURES / f"{name}.safetensors"
     resumed.load(path)
     assert (resumed.stage, resumed.noise.seed) == (2, 0)

@@ -79,3 +79,10 @@ def test_vague_prior_keeps_a_positive_variance_in_single_precision():
         observation_noise=0.01,
     )
     assert KalmanFilter(model).step(3.0).variance.item() == pytest.approx(0.01, rel=1e-3)
+
+
+def test_a_covariance_that_the_user_sets_is_used():
+    kalman = KalmanFilter(linear_model())
+    kalman.covariance *= 3
+    expected = KalmanFilter(linear_model(initial_covariance=[6.0, 1.5, 4.5])).run(DATA)
+    assert_close(kalman.run(DATA).variance, expected.variance)

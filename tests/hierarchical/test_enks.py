@@ -117,3 +117,15 @@ def test_parts_may_change_at_each_stage():
     rows = [row[~row.isnan()] for row in DATA]
     changing = EnKS(model, 20, seed=0).run(rows, operator=operators)
     assert_close(changing.mean, EnKS(model, 20, seed=0).run(DATA).mean)
+
+
+@pytest.mark.parametrize("lag", [None, 100])
+def test_a_long_series_does_not_collapse_the_ensemble(lag):
+    # The last component never changes, so it stays correlated with the present when no other does.
+    decay = torch.tensor([0.7] * 8 + [1.0]).double()
+    model = ring(9).replace(propagator=decay.diag(), process_noise=[0.5] * 8 + [0.0])
+    _, data = model.simulate(150, seed=0)
+    smoothed, exact = EnKS(model, lag=lag, seed=0).run(data), rts_smoother(model, data)[1:]
+    assert (smoothed.variance / exact.variance)[:, :8].mean() > 0.7
+    assert ((smoothed.mean - exact.mean) / exact.std)[:, :8].square().mean() < 0.5**2
+    assert_close(smoothed.mean[60, 8], smoothed.mean[-1, 8])

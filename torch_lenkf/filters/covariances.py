@@ -16,8 +16,7 @@ import torch
 from torch import Tensor
 
 from torch_lenkf.filters._linear_algebra.roots import is_semidefinite, semidefinite_root
-from torch_lenkf.filters.inputs import as_floating
-from torch_lenkf.kernels.arrays import is_sparse
+from torch_lenkf.kernels.arrays import as_floating
 from torch_lenkf.kernels.kalman import cholesky_factor, plus_identity
 from torch_lenkf.kernels.noise import NoiseStream
 
@@ -337,28 +336,8 @@ class LowRank(Covariance):
         return shared @ self.factor.mT + self.independent.sample(like, noise)
 
 
-def as_covariance(name: str, value: Any, like: Tensor) -> Covariance:
-    """Read a number or a vector as variances and a matrix as dense, and check the result."""
-    if is_sparse(value) and _is_diagonal(value):
-        value = value.diagonal()
-    if not isinstance(value, Covariance):
-        value = as_floating(value, name)
-        value = Diagonal(value) if value.ndim < 2 else Dense(value)
-    covariance = value.to(like)
-    covariance.validate(name)
-    return covariance
-
-
-def _is_square(matrix: Any) -> bool:
+def _is_square(matrix: Tensor) -> bool:
     return matrix.ndim >= 2 and matrix.shape[-1] == matrix.shape[-2]
-
-
-def _is_diagonal(matrix: Any) -> bool:
-    """Whether a sparse matrix of SciPy is square, with entries on its diagonal only."""
-    if isinstance(matrix, Tensor) or not _is_square(matrix):
-        return False
-    entries = matrix.tocoo()
-    return bool((entries.row == entries.col).all())
 
 
 def _standard_normal(like: Tensor, batch: torch.Size, size: int, noise: NoiseStream) -> Tensor:

@@ -15,7 +15,6 @@ from torch_lenkf.filters._spread.inflation import (
 from torch_lenkf.filters._spread.rotation import needs_rotation, require_rotate, rotated
 from torch_lenkf.filters._start import Members
 from torch_lenkf.filters.analysis import (
-    Gain,
     ensemble_gain,
     kalman_gain,
     square_root_update,
@@ -28,10 +27,6 @@ from torch_lenkf.filters.model import StateSpaceModel
 from torch_lenkf.filters.observation import Observation
 from torch_lenkf.filters.operators import Linear
 from torch_lenkf.filters.tapers import Taper
-
-# The worth of a member to adaptive inflation, by `square_root`. Perturbed data add sampling error,
-# and a deterministic update has less than independent draws (Raanes, Bocquet and Carrassi, 2019).
-_WORTH = {False: 0.5, True: 1.5}
 
 
 class EnKF(EnsembleFilter):
@@ -91,6 +86,14 @@ class EnKF(EnsembleFilter):
         self.rotate = rotate
         self._localisation = None if taper is None else Localisation(taper, model.size)
 
+    @property
+    def _worth(self) -> float:
+        """A member's worth to adaptive inflation, as found on the Lorenz systems.
+
+        Perturbed data add sampling error. A deterministic update has less than independent draws.
+        """
+        return 1.5 if self.square_root else 0.5
+
     def _advance(self, model: StateSpaceModel, observation: Observation | None) -> None:
         propagated = model.propagate(self.members)
         if observation is None:
@@ -111,14 +114,15 @@ class EnKF(EnsembleFilter):
         self.members = members
 
     def _analyse(self, observation: Observation, members: Tensor, predicted: Tensor) -> Tensor:
-        if self.inflation == "adaptive":
+        adaptive = self.inflation == "adaptive"
+        if self.square_root or adaptive:
             spectrum = innovation_spectrum(predicted, observation.values, observation.noise)
-            precision = adaptive_precision(spectrum, _WORTH[bool(self.square_root)])
+            precision = adaptive_precision(spectrum, self._worth) if adaptive else 1.0
             if self.square_root:
                 return transform_update(spectrum, members, precision)
-            members, predicted = (inflate(each, precision.rsqrt()) for each in (members, predicted))
+            members, predicted = (inflate(each, precision**-0.5) for each in (members, predicted))
         gain = ensemble_gain(members, predicted, observation.noise)
-        return self._update(gain, members, predicted, observation.values)
+        return stochastic_update(gain, members, predicted, observation.values, self.noise)
 
     def _analyse_tapered(
         self,
@@ -132,7 +136,7 @@ class EnKF(EnsembleFilter):
             assert self._localisation is not None
             spectra = self._localisation.spectra(observation, members, predicted)
             # Tapered innovations understate the sampling error, so no member counts for more.
-            worth = min(1.0, _WORTH[bool(self.square_root)])
+            worth = min(1.0, self._worth)
             precisions = [adaptive_precision(each, worth).flatten() for each in spectra]
             factors = torch.cat(precisions).rsqrt()
             inflated = inflate(propagated, factors)
@@ -145,9 +149,6 @@ class EnKF(EnsembleFilter):
             predicted = linear.predict(members)
         covariance = forecast_covariance(propagated, model.process_noise, self.taper)
         gain = kalman_gain(covariance, operator, noise)
-        return self._update(gain, members, predicted, observation.values)
-
-    def _update(self, gain: Gain, members: Tensor, predicted: Tensor, values: Tensor) -> Tensor:
         if self.square_root:
-            return square_root_update(gain, members, predicted, values)
-        return stochastic_update(gain, members, predicted, values, self.noise)
+            return square_root_update(gain, members, predicted, observation.values)
+        return stochastic_update(gain, members, predicted, observation.values, self.noise)

@@ -27,7 +27,7 @@ from torch_lenkf.posterior import Posterior
 _NAME = "parameters"
 # After the last update, a failed member is drawn again at most so often, and then copied.
 _REDRAWS = 5
-# The share of failed members from which on the posterior is visibly cut off.
+# The share of failed members from which on the posterior may be visibly cut off.
 _MANY_FAILURES = 0.1
 
 
@@ -189,7 +189,8 @@ class ESMDA(Resumable):
         donors = (~failed).nonzero().flatten()
         donors = donors[torch.arange(int(failed.sum()), device="cpu") % len(donors)]
         members[failed], outputs[failed] = members[donors], outputs[donors]
-        self._warn_if_doubtful(runs.failed.double().mean().item(), outputs)
+        most = max(int(runs.failed.sum()), int(self.failures.max()))
+        self._warn_if_doubtful(most / len(members), outputs)
         return {"members": members, "predictions": outputs}
 
     def _draw_like(self, survivors: Tensor, failed: Tensor) -> Tensor:
@@ -227,8 +228,8 @@ class ESMDA(Resumable):
             )
         if failed_share > _MANY_FAILURES:
             _warn(
-                f"{failed_share:.0%} of the final members failed and were replaced, so the "
-                "posterior is cut off where the simulator fails"
+                f"up to {failed_share:.0%} of a step's members failed and were replaced, which "
+                "pushes the posterior away from where the simulator fails"
             )
 
     def _values(self, members: Tensor) -> Values:

@@ -27,7 +27,7 @@ from torch_lenkf.filters.observation import Observation
 Trajectory = Callable[[Tensor], list[Tensor]]
 
 # In posterior standard deviations: a last step that is longer than this gives a warning.
-_UNSETTLED = 3.0
+_UNSETTLED = 1.0
 
 
 class IEnKS(EnsembleFilter):
@@ -53,7 +53,8 @@ class IEnKS(EnsembleFilter):
         members: the size of the ensemble, or your own ensemble at stage 0, ``[members, p]``.
         lag: the length of the window. An iteration runs the propagator so many times.
         iterations: the most for one stage.
-        tolerance: they stop at a step of fewer posterior standard deviations than this.
+        tolerance: they stop at a step of fewer posterior standard deviations than this, as a root
+            mean square over the directions that the data inform.
         inflation: as for `EnKF`, of the ensemble at the start of the window.
         rotate: as for `EnKF`.
         seed: of the smoother's own noise.
@@ -184,7 +185,7 @@ class IEnKS(EnsembleFilter):
         noisy = any(each.any() for each in disturbances)
 
         def trajectory(controls: Tensor) -> list[Tensor]:
-            first, *pushes = controls.split(size, -1)
+            first, *pushes = controls.split(size, -1) if noisy else [controls]
             path = [first]
             for index, model in enumerate(models):
                 moved = model.propagate(path[-1])
@@ -202,10 +203,11 @@ class IEnKS(EnsembleFilter):
         self, controls: Tensor, trajectory: Trajectory, observation: Observation
     ) -> tuple[Tensor, list[Tensor]]:
         """Run Gauss-Newton iterations, and return the last controls with their path."""
-        scale = 1 / math.sqrt(controls.shape[-2] - 1)
+        count = controls.shape[-2]
+        scale = 1 / math.sqrt(count - 1)
         mean = controls.mean(-2, keepdim=True)
-        offsets = controls - mean
-        weights = torch.zeros_like(offsets[..., :1].mT)
+        basis, root = _span(controls - mean)
+        weights = torch.zeros_like(root[..., :1].mT)
         spectrum: Spectrum | None = None
         precision: Tensor | float = 1.0
         stride, last_length = 1.0, math.inf
@@ -214,6 +216,7 @@ class IEnKS(EnsembleFilter):
             predicted = observation.predict(path[-1])
             centre = predicted.mean(-2, keepdim=True)
             observed = observation.noise.whiten(scale * (predicted - centre))
+            observed = observed if basis is None else basis.mT @ observed
             if spectrum is None:
                 self._watch.check_forecast(self.stage, predicted, observation)
             else:
@@ -221,7 +224,8 @@ class IEnKS(EnsembleFilter):
             first = spectrum is None
             innovation = observation.noise.whiten(observation.values - centre) + weights @ observed
             spectrum = Spectrum.of(observed, innovation)
-            precision = adaptive_precision(spectrum) if self.inflation == "adaptive" else 1.0
+            if self.inflation == "adaptive":
+                precision = adaptive_precision(spectrum, worth=count / root.shape[-2])
             step = spectrum.weights(precision) - weights
             length = _length(step, observed)
             if length < self.tolerance and not first:
@@ -230,8 +234,9 @@ class IEnKS(EnsembleFilter):
             stride = stride / 2 if length > last_length else min(1.0, 2 * stride)
             last_length = length
             weights = weights.add(step, alpha=stride)
-            controls = mean.add(weights @ offsets, alpha=scale)
-            controls = controls + spectrum.power(-0.5, offsets, precision)
+            offsets = spectrum.power(-0.5, root, precision)
+            offsets = offsets if basis is None else basis @ offsets
+            controls = mean.add(weights @ root, alpha=scale) + offsets
         if self.iterations > 1 and length > _UNSETTLED:
             self._watch.warn(
                 self.stage,
@@ -242,6 +247,17 @@ class IEnKS(EnsembleFilter):
         return controls, trajectory(controls)
 
 
+def _span(offsets: Tensor) -> tuple[Tensor | None, Tensor]:
+    """Factor the deviations as ``basis @ root``, or give no basis if they fill ensemble space.
+
+    The rest of that space holds only the model's curvature, which must not be taken for a slope.
+    """
+    if offsets.shape[-1] >= offsets.shape[-2] - 1:
+        return None, offsets
+    return torch.linalg.qr(offsets)
+
+
 def _length(step: Tensor, observed: Tensor) -> float:
-    """Return the length of a step of the weights, in posterior standard deviations."""
-    return torch.linalg.vector_norm(torch.cat([step, step @ observed], -1), dim=-1).max().item()
+    """Return a step of the weights in posterior standard deviations, as a root mean square."""
+    length = torch.linalg.vector_norm(torch.cat([step, step @ observed], -1), dim=-1).max().item()
+    return length / math.sqrt(min(observed.shape[-2:]))

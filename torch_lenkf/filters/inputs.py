@@ -1,4 +1,4 @@
-"""Read a series and its per-stage changes by position, whatever holds them."""
+"""Read covariances, a series and its per-stage changes by position, whatever holds them."""
 
 from collections.abc import Iterable, Iterator, Mapping, Sized
 from typing import Any
@@ -6,9 +6,30 @@ from typing import Any
 import numpy as np
 from torch import Tensor
 
+from torch_lenkf.filters.covariances import Covariance, Dense, Diagonal
 from torch_lenkf.kernels.arrays import as_floating, as_tensor, is_sparse
 
-__all__ = ["as_floating", "as_tensor", "by_stage", "rows_of"]
+__all__ = ["as_covariance", "as_floating", "as_tensor", "by_stage", "rows_of"]
+
+
+def as_covariance(name: str, value: Any, like: Tensor) -> Covariance:
+    """Read a number or a vector as variances and a matrix as dense, and check the result."""
+    if is_sparse(value) and _is_diagonal(value):
+        value = value.diagonal()
+    if not isinstance(value, Covariance):
+        value = as_floating(value, name)
+        value = Diagonal(value) if value.ndim < 2 else Dense(value)
+    covariance = value.to(like)
+    covariance.validate(name)
+    return covariance
+
+
+def _is_diagonal(matrix: Any) -> bool:
+    """Whether a sparse matrix of SciPy is square, with entries on its diagonal only."""
+    if isinstance(matrix, Tensor) or matrix.shape != (matrix.shape[0],) * 2:
+        return False
+    entries = matrix.tocoo()
+    return bool((entries.row == entries.col).all())
 
 
 def rows_of(series: Any, changes: dict[str, Any]) -> Iterator[tuple[Any, dict[str, Any]]]:

@@ -2,18 +2,18 @@
 
 import copy
 import math
-import warnings
 from collections.abc import Callable
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from torch_lenkf.errors import DivergenceError, SamplerWarning, require_count
+from torch_lenkf.errors import DivergenceError, require_count
 from torch_lenkf.filters._linear_algebra.sparse import is_structured, read_operator
+from torch_lenkf.filters._precision import check_precision, too_coarse
 from torch_lenkf.filters._start import as_state
-from torch_lenkf.filters.covariances import Covariance, Diagonal, as_covariance
-from torch_lenkf.filters.inputs import as_floating, as_tensor
+from torch_lenkf.filters.covariances import Covariance, Diagonal
+from torch_lenkf.filters.inputs import as_covariance, as_floating, as_tensor
 from torch_lenkf.filters.observation import Observation, all_finite
 from torch_lenkf.filters.operators import Linear, Matrix, Operator
 from torch_lenkf.kernels.arrays import states_its_dtype
@@ -97,7 +97,7 @@ class StateSpaceModel:
         mean = as_state(initial_mean)
         chosen = states_its_dtype(initial_mean)
         self._build(mean if chosen else mean.to(torch.get_default_dtype()), parts)
-        self._widened = not chosen and _too_coarse(self)
+        self._widened = not chosen and too_coarse(self)
         if self._widened:
             self._build(mean.double(), parts)
 
@@ -157,7 +157,8 @@ class StateSpaceModel:
         """Check one stage's data and drop what is missing. Return None if nothing is left."""
         if observed is None:
             return None
-        values = torch.atleast_1d(as_tensor(observed, "the data")).to(self.initial_mean)
+        values = as_tensor(observed, "the data").to(self.initial_mean)
+        values = values if values.ndim else values.unsqueeze(0)
         if values.ndim != 1:
             raise ValueError(
                 f"one stage's data must be a vector, got shape {list(values.shape)}; "
@@ -175,7 +176,7 @@ class StateSpaceModel:
                 return None
             observation = observation.select(present)
         _check_family(observation)
-        _check_precision(observation, largest)
+        check_precision(observation, largest)
         return observation
 
     def sample_data(self, states: Tensor, noise: NoiseStream) -> Tensor:
@@ -287,40 +288,6 @@ def _check_family(observation: Observation) -> None:
             "either all positive or all zero"
         )
     observation.likelihood.check(observation.values)
-
-
-def _too_coarse(model: StateSpaceModel) -> bool:
-    """Whether the states that the model starts from would be rounded by a share of its noise."""
-    reach = model.initial_mean.square() + model.initial_covariance.diagonal(model.size)
-    pairs = [(reach, model.process_noise)]
-    if isinstance(model.operator, Linear):
-        rows = reach.unsqueeze(-2)
-        summed = model.operator.magnitude(rows)
-        seen = model.operator(rows) if summed is None else summed
-        pairs.append((seen.squeeze(-2), model.observation_noise))
-    rounding = (30 * torch.finfo(reach.dtype).eps) ** 2
-    for squares, noise in pairs:
-        if noise.size in (None, squares.shape[-1]):
-            variance = noise.diagonal(squares.shape[-1])
-            if ((rounding * squares > variance) & (variance > 0)).any():
-                return True
-    return False
-
-
-def _check_precision(observation: Observation, largest: float) -> None:
-    """Warn if Gaussian data are rounded by as much as their noise."""
-    values = observation.values
-    rounding = 2 * torch.finfo(values.dtype).eps
-    if observation.likelihood is not None or rounding * largest < observation.noise.least_std:
-        return
-    if (rounding * values.abs() > observation.noise.diagonal(observation.size).sqrt()).any():
-        advice = "give the model a float64 initial_mean, or " * (values.dtype != torch.float64)
-        warnings.warn(
-            f"{values.dtype} rounds the data by as much as their noise, so the estimates are less "
-            f"exact than they claim: {advice}subtract a constant from the data and the state",
-            SamplerWarning,
-            stacklevel=2,
-        )
 
 
 def _propagator_failure(states: Tensor, moved: Tensor) -> DivergenceError:
