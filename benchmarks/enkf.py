@@ -24,6 +24,8 @@ from .timing import Row, median_times
 LOC_RAD = 1 / 3.64
 # DAPPER's recommended tolerance for the iterative smoother. Its default runs all ten iterations.
 WTOL = 1e-5
+# The most components that DAPPER's LETKF can analyse together without losing accuracy.
+BATCH = 5
 
 
 def import_dapper() -> None:
@@ -92,7 +94,7 @@ def compare(
 ) -> Iterator[Row]:
     """Time ours in turn with DAPPER's method, with its default statistics and with its fewest."""
     theirs = partial(dapper_rmse, experiment, dapper_model(experiment, batch), method)
-    runs = {
+    runs: dict[str, Callable[[], float]] = {
         "ours": ours,
         "default statistics": partial(theirs, error_only=False),
         "error only": partial(theirs, error_only=True),
@@ -125,7 +127,7 @@ def small_states(methods: Any) -> Iterator[Row]:
     taper = GaspariCohn(4 / LOC_RAD, period=40)
     ours = filtering(forty, LETKF, members=7, taper=taper, inflation=1.04)
     theirs = methods.LETKF(N=7, infl=1.04, loc_rad=4, rot=True)
-    yield from compare("LETKF, Lorenz-96", forty, ours, theirs, batch=2)
+    yield from compare("LETKF, Lorenz-96", forty, ours, theirs, batch=BATCH)
 
     for name, experiment, members, inflation in (
         ("Lorenz-63", three, 10, 1.02),
@@ -138,11 +140,11 @@ def small_states(methods: Any) -> Iterator[Row]:
 
 def large_state(methods: Any) -> Iterator[Row]:
     """A stage of the LETKF in 4,000 dimensions."""
-    large = lorenz96(15, size=4000)
+    large = lorenz96(30, size=4000)
     taper = GaspariCohn(4 / LOC_RAD, period=4000)
     theirs = methods.LETKF(N=7, infl=1.04, loc_rad=4, rot=True)
     ours = filtering(large, LETKF, members=7, taper=taper, inflation=1.04)
-    yield from compare("LETKF, Lorenz-96 of 4,000", large, ours, theirs, batch=4)
+    yield from compare("LETKF, Lorenz-96 of 4,000", large, ours, theirs, batch=BATCH)
 
 
 def calibration(methods: Any) -> Iterator[Row]:

@@ -81,7 +81,6 @@ FILTERS = {
     "ienks": filtered(filters.IEnKS, lag=2),
     "enks": filtered(filters.EnKS),
     "lenkf": filtered(filters.LEnKF, 500),
-    "lenkf": filtered(filters.LEnKF, 500),
     "mcmc": filtered(filters.MCMCEnKF),
     "particle": by_particles,
     "gibbs": filtered(filters.GibbsEnKF, 1000, iterations=1),

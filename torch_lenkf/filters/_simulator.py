@@ -5,6 +5,7 @@ from concurrent.futures import BrokenExecutor, CancelledError, Executor, Future
 from functools import partial
 from typing import Any, NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -45,7 +46,7 @@ def run_members(
 
 
 def _collect(calls: Sequence[Callable[[], Any]], size: int) -> Runs:
-    outputs = torch.full((len(calls), size), torch.nan, dtype=torch.float64, device="cpu")
+    outputs = np.full((len(calls), size), np.nan)
     first_error = None
     for member, call in enumerate(calls):
         try:
@@ -57,12 +58,14 @@ def _collect(calls: Sequence[Callable[[], Any]], size: int) -> Runs:
             continue
         if result is not None:
             outputs[member] = _read_output(result, size)
-    return Runs(outputs, first_error)
+    return Runs(torch.from_numpy(outputs), first_error)
 
 
-def _read_output(result: Any, size: int) -> Tensor:
-    output = as_floating(result, "the simulator's output").detach().flatten()
-    if len(output) != size and not (len(output) == 1 and not output.isfinite().all()):
+def _read_output(result: Any, size: int) -> np.ndarray:
+    if type(result) is not np.ndarray or result.dtype.kind != "f":
+        result = as_floating(result, "the simulator's output").double().numpy(force=True)
+    output = result.ravel()
+    if len(output) != size and not (len(output) == 1 and not np.isfinite(output).all()):
         raise ValueError(
             f"the simulator returned {len(output)} values, but {size} are observed: it takes one "
             "member's parameters, and predicts every observation"
