@@ -55,6 +55,30 @@ def test_frozen_weights_are_held_once_on_every_route_until_they_thaw(build, inpu
     assert_gradients_are_the_members(ensemble.requires_grad_(True), inputs())
 
 
+@pytest.mark.parametrize("training", [True, False])
+@pytest.mark.parametrize("position", ["in the backbone", "after a sampled layer"])
+def test_a_frozen_batchnorm_keeps_each_members_statistics_and_a_backbone_runs_once(
+    position, training
+):
+    class Watched(nn.Module):
+        def forward(self, x):
+            self.was_batched = torch._C._functorch.is_batchedtensor(x)
+            return x
+
+    frozen = [nn.Linear(3, 3), nn.BatchNorm1d(3), Watched()]
+    frozen = nn.Sequential(*frozen).requires_grad_(False)
+    sampled = nn.Sequential(nn.Linear(3, 3), nn.BatchNorm1d(3))
+    layers = [frozen, sampled] if position == "in the backbone" else [sampled, frozen]
+    ensemble = tl.Ensemble(nn.Sequential(*layers).double().train(training), 3)
+    for _ in range(2):
+        members, x = [ensemble.member(index) for index in range(3)], rows()
+        assert_close(ensemble(x), torch.stack([member(x) for member in members]))
+        assert_close(ensemble.member(2).state_dict(), members[2].state_dict())
+        assert ensemble.route == "vmap"
+        (watched,) = (each for each in ensemble.modules() if isinstance(each, Watched))
+        assert watched.was_batched == (position != "in the backbone")
+
+
 def test_a_sampler_made_after_a_thaw_moves_the_chains_apart_and_spares_the_original():
     model = frozen_first(dense())
     before, ensemble = model[0].weight.clone(), tl.Ensemble(model, 3).requires_grad_(True)

@@ -182,4 +182,4 @@ def test_a_language_model_of_transformers_is_scored_as_it_scores_itself():
     found = posterior.score(transformers.BatchEncoding(batch), Categorical(), batch_size=4)
     assert found["nll"] == pytest.approx(expected.loss.item(), rel=1e-5)
     assert_close(outputs.loss, expected.loss.expand(2))
-    assert type(outputs.past_key_values) is type(expected.past_key_values)
+    assert list(map(type, outputs.values())) == list(map(type, expected.values()))

@@ -141,6 +141,15 @@ def test_a_backbone_that_is_not_stored_is_checked_in_any_precision(tmp_path, opt
             loaded["0.weight"]
 
 
+def test_the_unused_head_that_peft_keeps_is_no_other_backbone(tmp_path):
+    def adapted():
+        spare = nn.Linear(4, 1).requires_grad_(False)
+        return nn.ModuleDict({"original_module": spare, "modules_to_save": nn.Linear(4, 1)})
+
+    walk(tl.Posterior(adapted(), tmp_path), 1)
+    assert tl.Posterior.load(tmp_path, adapted()).draws == 1
+
+
 def test_a_thaw_of_weights_that_are_not_stored_warns():
     posterior = tl.Posterior(network(), store_frozen=False)
     walk(posterior, 1)

@@ -51,3 +51,22 @@ def test_collecting_without_a_step_warns_once():
         for _ in range(4):
             posterior.collect()
     assert len(seen) == 1
+
+
+def test_a_draw_from_the_samplers_warm_up_warns():
+    model = nn.Linear(1, 1)
+    sampler = tl.AdamLangevin(model.parameters(), lr=0.01, num_data=5)
+    step(sampler, model)
+    with pytest.warns(tl.SamplerWarning, match=f"first {sampler.warmup} steps.*from step 1:"):
+        tl.Posterior(model).collect()
+
+
+def test_weights_that_the_sampler_lacks_are_stored_once_unless_something_else_moves_them():
+    model = nn.Sequential(nn.Linear(1, 1), nn.Linear(1, 1))
+    sampler, posterior = tl.SGLD(model[1].parameters(), lr=0.01, num_data=5), tl.Posterior(model)
+    for draw in range(3):
+        nn.init.constant_(model[0].bias, draw)
+        step(sampler, model)
+        posterior.collect()
+    assert list(posterior.state_dict()["frozen_tensors"]) == ["0.weight"]
+    assert posterior["0.bias"].flatten().tolist() == [0, 1, 2]

@@ -114,6 +114,34 @@ def test_noise_in_the_frozen_part_is_new_at_each_draw(noise):
     assert len(posterior.predict(torch.randn(20, 4))[0].unique(dim=0)) == 4
 
 
+@pytest.mark.filterwarnings("ignore:.*nested tensors")
+@pytest.mark.parametrize("sampled", ["head", "everything", "encoder"])
+def test_torchs_encoder_gives_what_it_gives_in_evaluation_mode_also_where_it_pads(sampled):
+    encoder = nn.TransformerEncoder(nn.TransformerEncoderLayer(4, 2, 8, batch_first=True), 1)
+    model = nn.Sequential(encoder.requires_grad_(sampled != "head"), nn.Linear(4, 2))
+    model[1].requires_grad_(sampled != "encoder")
+    posterior, x = tl.Posterior(model), torch.randn(2, 3, 4)
+
+    def forward(model, x):
+        return model[1](model[0](x, src_key_padding_mask=torch.arange(6).view(2, 3) == 2))
+
+    states = walk(posterior, 2)
+    for state, found in zip(states, posterior.predict(x, forward=forward)[0], strict=True):
+        model.load_state_dict(state)
+        with torch.no_grad():
+            assert_close(found, forward(model.eval(), x))
+
+
+def test_many_draws_of_a_head_on_a_small_backbone():
+    model, x = (
+        nn.Sequential(nn.Linear(4, 3).requires_grad_(False), nn.Linear(3, 1)),
+        torch.randn(5, 4),
+    )
+    weights = torch.randn(2, 300, 1, 3)
+    found = tl.Posterior.from_draws({"1.weight": weights}, model).predict(x)
+    assert_close(found, model[0](x) @ weights.mT + model[1].bias)
+
+
 class Meeting(nn.Module):
     """Lets a pass go on only when another thread is in the middle of one too."""
 

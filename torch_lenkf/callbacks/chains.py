@@ -5,7 +5,6 @@ from contextlib import AbstractContextManager, ExitStack, nullcontext
 from typing import Any
 
 from lightning.pytorch import LightningModule, Trainer
-from lightning.pytorch.strategies import DDPStrategy, SingleDeviceStrategy
 from torch.optim import Optimizer
 
 from torch_lenkf.callbacks.base import SamplerCallback, callbacks_of
@@ -229,7 +228,9 @@ def _require_supported(trainer: Trainer, module: LightningModule) -> None:
         )
     if "dataloader_iter" in inspect.signature(module.training_step).parameters:
         raise ValueError("EnsembleChains needs a training_step that takes a batch, not an iterator")
-    if not isinstance(trainer.strategy, SingleDeviceStrategy | DDPStrategy):
+    # By name, since the package pytorch_lightning has classes of its own.
+    kinds = {kind.__name__ for kind in type(trainer.strategy).__mro__}
+    if not kinds & {"SingleDeviceStrategy", "DDPStrategy"}:
         raise ValueError(
             "EnsembleChains runs on one device, under DDP or under IndependentChains, not under "
             f"{type(trainer.strategy).__name__}"

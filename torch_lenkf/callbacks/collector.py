@@ -154,6 +154,7 @@ class PosteriorCollector(SamplerCallback):
         if self._due() > due_before and not self._exploring:
             with stacked(trainer):
                 self._own.record()
+            self._own._origin.warn()
             # One draw of each chain of an ordinary optimizer is a deep ensemble.
             if self._sampler is None and self._own.draws == 2:
                 warn(trainer, _NO_SAMPLER)

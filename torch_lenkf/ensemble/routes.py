@@ -1,12 +1,13 @@
 """The general routes: run code written for one module on all its chains, by vmap or in a loop."""
 
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
-from torch_lenkf.chains import unshare
+from torch_lenkf.chains import distinct_chains, unshare
 from torch_lenkf.ensemble.frames import Frame, join, merge, split_inputs, split_outputs
 from torch_lenkf.ensemble.inspection import AttributeWatch, suits_vmap
 from torch_lenkf.ensemble.slots import Slots, State
@@ -20,6 +21,7 @@ class ChainRunner:
     """
 
     _shared_names: Sequence[str] = ()
+    _modes_with_own_buffers: frozenset[bool] = frozenset()
 
     def __init__(self, module: nn.Module, size: int, vectorize: bool) -> None:
         self.module = module
@@ -50,25 +52,40 @@ class ChainRunner:
         vectorize: bool = True,
     ) -> Any:
         """Return `function(*args, **kwargs)` of every chain, each tensor in it stacked."""
-        call = _Call(function, args, kwargs, per_member, self.slots, self.shared())
-        mode = self.module.training
+        make_call = partial(_Call, function, args, kwargs, per_member, self.slots)
+        shared, mode = self.shared(), self.module.training
         may_vmap = vectorize and self.vectorize and mode not in self._modes_that_loop
         if not (may_vmap and suits_vmap(self.module)):
-            return self._loop(call)
+            return self._loop(make_call(shared))
 
-        watch = AttributeWatch(self.module)
-        random_state = torch.get_rng_state()
-        try:
-            return self._vmap(call, watch)
-        except Exception:
-            # Whether vmap or the user's code is at fault, the loop will tell: it raises the
-            # error that the module raises alone, or none.
-            watch.undo()
-            call.frames.clear()
-            torch.set_rng_state(random_state)
-        outputs = self._loop(call)
+        # Buffers that all chains share too let a frozen backbone run once for all of them.
+        may_share = shared and mode not in self._modes_with_own_buffers
+        common = self._common_buffers(shared) if may_share else {}
+        for held in [shared | common, shared] if common else [shared]:
+            watch, random_state = AttributeWatch(self.module), torch.get_rng_state()
+            try:
+                outputs = self._vmap(make_call(held), watch)
+            except Exception:
+                # Whether vmap or the user's code is at fault, the loop will tell: it raises the
+                # error that the module raises alone, or none.
+                watch.undo()
+                torch.set_rng_state(random_state)
+                continue
+            if common and held is shared:
+                self._modes_with_own_buffers |= {mode}
+            return outputs
+        outputs = self._loop(make_call(shared))
         self._modes_that_loop.add(mode)
         return outputs
+
+    def _common_buffers(self, shared: State) -> State:
+        """The buffers of frozen layers that are now the same in all chains, as `[1, ...]`."""
+        moving = {
+            name.rpartition(".")[0] for name in self.slots.parameter_names if name not in shared
+        }
+        names = (name for name in self.slots.buffer_names if name.rpartition(".")[0] not in moving)
+        buffers = {name: distinct_chains(self.slots.get(name)) for name in names}
+        return {name: buffer for name, buffer in buffers.items() if len(buffer) == 1}
 
     def _vmap(self, call: "_Call", watch: AttributeWatch) -> Any:
         # The last argument gives vmap its size even if the module has no tensors at all.
@@ -122,7 +139,7 @@ class _Call:
         self.per_member = per_member
         self.slots = slots
         self.stacks = {name: stack for name, stack in slots.read().items() if name not in shared}
-        self._shared = {name: parameter[0] for name, parameter in shared.items()}
+        self._shared = {name: tensor[0] for name, tensor in shared.items()}
         self.tensors, self._inputs = split_inputs((args, kwargs))
         self.frames: list[Frame] = []
 
@@ -130,8 +147,9 @@ class _Call:
         # Inputs and buffers are copied because layers write into them. No chain may see
         # another's writes, nor the loop those of a vmap that failed half way.
         args, kwargs = join([tensor.clone() for tensor in tensors], self._inputs)
+        state = self._shared | state
         buffers = {name: state[name].clone() for name in self.slots.buffer_names}
-        with self.slots.running(self._shared | state | buffers):
+        with self.slots.running(state | buffers):
             outputs, frame = split_outputs(self.function(*args, **kwargs))
             buffers = {name: self.slots.get(name) for name in buffers}
         self.frames.append(frame)

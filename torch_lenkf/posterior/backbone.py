@@ -3,6 +3,7 @@
 import warnings
 from collections.abc import Mapping
 from dataclasses import replace
+from typing import Any
 
 from torch import Tensor, nn
 
@@ -18,8 +19,8 @@ _PART_BYTES = 2**25
 class Backbone:
     """Decides what a draw leaves out, notices when that changes, and finds it again.
 
-    A frozen parameter or a buffer is stored once until it changes, and from then on with each
-    draw. Of the model's tensors that are not stored, a fingerprint is kept.
+    A buffer, a frozen parameter or one that the sampler lacks is stored once until it changes,
+    and from then on with each draw. Of the tensors that are not stored, a fingerprint is kept.
     """
 
     def __init__(self, store_frozen: bool) -> None:
@@ -28,17 +29,20 @@ class Backbone:
         self._restored: dict[Fingerprint, Tensor] = {}
 
     def select(
-        self, state: Tensors, live: ModelState, known: Layout | None
+        self, state: Tensors, live: ModelState, known: Layout | None, samplers: list[Any]
     ) -> tuple[Tensors, list[str]]:
         """What to store of the model's `state`, and which of that looks frozen."""
         if known is not None:
             kept = (name for name in state if name in known.entries or name not in known.frozen)
             return {name: state[name] for name in kept}, []
-        still = [n for n in state if not live.tensors[n].requires_grad and n not in live.running]
+        frozen = {name for name in state if not live.tensors[name].requires_grad}
+        held = {id(p) for each in samplers for group in each.param_groups for p in group["params"]}
+        idle = frozen | {name for name in state if held and id(live.tensors[name]) not in held}
+        still = [name for name in state if name in idle and name not in live.running]
         if len(still) == len(state):
             return state, []  # Something other than a gradient moves this model.
         if not self._store_frozen:
-            weights = {n for n in still if n not in live.buffers and is_ordinary(live.tensors[n])}
+            weights = {name for name in frozen - live.buffers if is_ordinary(live.tensors[name])}
             state = {name: tensor for name, tensor in state.items() if name not in weights}
         return state, [name for name in still if name in state]
 
@@ -110,11 +114,12 @@ class Backbone:
             tensor = _with_chain_axis(live.tensors.get(name), frozen.fingerprint)
             if tensor is None or not self._resembles(name, tensor, frozen.fingerprint):
                 (lost if frozen.part is None else stored).append(name)
+        lost = [name for name in lost if not _is_spare(name)]
         if lost:
             _warn_of_backbone(
                 lost, "are not stored, so predictions will be wrong: load those of the run"
             )
-        if weights := [name for name in stored if name not in live.buffers]:
+        if weights := [name for name in stored if name not in live.buffers and not _is_spare(name)]:
             _warn_of_backbone(weights, "are stored too, and predictions use the stored ones")
         return stored
 
@@ -149,6 +154,11 @@ class Backbone:
 def is_constant(layout: Layout, name: str) -> bool:
     """Whether a stored tensor has one value in all chains and draws."""
     return not layout.is_drawn(name) and layout.frozen[name].fingerprint.shape[0] == 1
+
+
+def _is_spare(name: str) -> bool:
+    """Beside a head that it trains, PEFT keeps an unused one, which is new in each model."""
+    return "original_module" in name.split(".")
 
 
 def _with_chain_axis(live: Tensor | None, like: Fingerprint) -> Tensor | None:

@@ -28,7 +28,7 @@ def batches(
         require_count("batch_size", batch_size)
     found: Iterable[Batch]
     if isinstance(data, tuple) and not labelled:
-        found = [caller.of_inputs(data)]
+        found = [Batch(tuple(data), {})]
     elif isinstance(data, Tensor | tuple | Mapping) or _is_record(data):
         found = [caller.of_item(data, labelled)]
     elif _holds_rows(data):

@@ -8,7 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from torch_lenkf.chains import distinct_chains
+from torch_lenkf.chains import distinct_chains, samplers_of
 from torch_lenkf.errors import require_count, require_version
 from torch_lenkf.posterior.backbone import Backbone
 from torch_lenkf.posterior.folder import FolderStore, run_folders
@@ -102,7 +102,7 @@ class Collection:
         except Exception:
             self.steps -= 1  # so that the call can be repeated, say once the disk has room
             raise
-        self._origin.warn_if_unmoved()
+        self._origin.warn()
         return True
 
     def record(self, state: Mapping[str, Tensor] | None = None) -> None:
@@ -115,8 +115,9 @@ class Collection:
             if live is None:
                 raise ValueError("this posterior has no model to take a draw from: pass one")
             state = snapshot(live, self._names_to_store(live, known), chains)
-            state, still = self._backbone.select(state, live, known)
-            self._origin.note(live.tensors.values(), self.info, self.draws)
+            samplers = samplers_of(live.tensors.values())
+            state, still = self._backbone.select(state, live, known, samplers)
+            self._origin.note(samplers, self.info, self.draws)
         block = {name: tensor.detach().unsqueeze(1) for name, tensor in state.items()}
         layout = Layout.of(block, live.buffers if live else ())
         if known is None:

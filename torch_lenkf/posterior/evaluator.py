@@ -22,6 +22,8 @@ from torch_lenkf.rows.columns import map_tensors
 # Small models run many draws at once, as an ensemble, within this size of an activation.
 _VECTORISED_ELEMENTS = 2**20
 _MIN_WIDTH = 4
+# With more draws and no more frozen weights than this, an ensemble is quicker than a replay.
+_MANY_DRAWS, _SMALL_BACKBONE = 256, 2**14
 
 
 class _FirstPass(NamedTuple):
@@ -145,7 +147,7 @@ class Evaluator:
         tensors = model_state(module).tensors
         self.live = {name: tensors[name] for name in varying}
         sampled = {id(tensor) for tensor in self.live.values()}
-        self._has_backbone = any(id(each) not in sampled for each in module.parameters())
+        self._backbone_size = sum(p.numel() for p in module.parameters() if id(p) not in sampled)
 
     def _states_of(self, block: Tensors) -> tuple[int, Tensors]:
         size = next(iter(block.values())).shape[1]
@@ -170,7 +172,7 @@ class Evaluator:
 
     def _watch(self, batch: Batch) -> _FirstPass | None:
         """Run the first draw. If a replica will not do, borrow the model and return None."""
-        recorder = Recorder(self.live.values()) if self._has_backbone else None
+        recorder = Recorder(self.live.values()) if self._backbone_size else None
         probe = Probe(self._workspace.is_stray, recorder)
         with self.session():
             self.load(self._states_of(self.store.read(self._names, 0, 1))[1], 0)
@@ -179,7 +181,7 @@ class Evaluator:
                 with ExitStack() as modes:
                     if recorder is not None:
                         modes.enter_context(recorder.recording())
-                    modes.enter_context(probe)
+                    modes.enter_context(probe.watching(self.module))
                     output = output_tensor(self.run(inputs))
             except Exception:
                 if not probe.strayed:
@@ -188,8 +190,6 @@ class Evaluator:
                 self._settle(Borrowed)
                 return None
             replay = None if recorder is None else recorder.replay_of(output)
-            if replay is None and _has_fast_path(self.module):
-                output = output_tensor(self.run(inputs))
             return _FirstPass(batch, self._checked(output), probe, replay)
 
     def _run_each(self, states: Tensors, batch: Batch, first: _FirstPass, skip: int) -> Tensor:
@@ -224,7 +224,10 @@ class Evaluator:
         width = _VECTORISED_ELEMENTS // first.probe.largest
         is_few = len(next(iter(states.values()))) < 2 * _MIN_WIDTH or width < _MIN_WIDTH
         is_borrowed = isinstance(self._workspace, Borrowed)
-        if is_few or is_borrowed or first.probe.looped or first.replay is not None:
+        if is_few or is_borrowed or first.probe.looped:
+            return 1
+        is_many = self.layout.chains * self.store.draws > _MANY_DRAWS
+        if first.replay is not None and not (is_many and self._backbone_size <= _SMALL_BACKBONE):
             return 1
         # A tensor that the model reaches by some other way than its modules' own tables keeps
         # its live value in an ensemble. Poison the live values, so that this cannot go unnoticed.
@@ -259,8 +262,3 @@ class _Applied(nn.Module):
 def _mapped(function: Callable[[Tensor], Tensor], batch: Batch) -> Batch:
     args = tuple(map_tensors(function, each) for each in batch.args)
     return Batch(args, map_tensors(function, batch.kwargs), batch.targets)
-
-
-def _has_fast_path(module: nn.Module) -> bool:
-    """Torch's encoder zeroes its padded outputs, but not while it is being watched."""
-    return any(isinstance(layer, nn.TransformerEncoder) for layer in module.modules())

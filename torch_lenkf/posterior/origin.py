@@ -1,13 +1,15 @@
 """What a posterior learns from the sampler that moves its model."""
 
 import warnings
-from collections.abc import Iterable
 from typing import Any
 
-from torch import Tensor
-
-from torch_lenkf.chains import samplers_of
 from torch_lenkf.errors import SamplerWarning
+
+_UNMOVED = (
+    "The weights have not moved since the last draw, so draws repeat and burn_in counts too fast. "
+    "Call collect() once for each step of the sampler; under accelerate, only if "
+    "accelerator.sync_gradients."
+)
 
 
 class Origin:
@@ -15,31 +17,32 @@ class Origin:
 
     def __init__(self) -> None:
         self._steps: dict[int, int] = {}  # Of each sampler at the last draw, by its identity.
-        self._unmoved = self._has_warned = False
+        self._faults: dict[str, str] = {}  # Of the last draw, by their kind.
+        self._told: set[str] = set()
 
-    def note(self, tensors: Iterable[Tensor], info: dict[str, Any], draws: int) -> None:
-        """Write into `info` the temperature at which the next draw of `tensors` was sampled."""
-        samplers = [sampler for sampler in samplers_of(tensors) if sampler.steps]
+    def note(self, samplers: list[Any], info: dict[str, Any], draws: int) -> None:
+        """Write into `info` the temperature of the draw that follows `draws` others."""
+        samplers = [sampler for sampler in samplers if sampler.steps]
         moved = [sampler for sampler in samplers if sampler.steps != self._steps.get(id(sampler))]
         # Before the first draw, an older sampler may have done the fitting at another temperature.
         active = moved if self._steps else moved[-1:]
-        self._unmoved = bool(samplers and draws) and not moved
         self._steps = {id(sampler): sampler.steps for sampler in samplers}
         found = [float(group["temperature"]) for each in active for group in each.param_groups]
         if found:
             _note_temperatures(found, info, draws)
+        self._faults = {"unmoved": _UNMOVED} if samplers and draws and not moved else {}
+        for sampler in active:
+            if any(found) and sampler.steps < (getattr(sampler, "warmup", 0) or 0):
+                self._faults["early"] = (
+                    f"{type(sampler).__name__} warms up for its first {sampler.warmup} steps, and "
+                    f"this draw is from step {sampler.steps}: lengthen burn_in, or shorten that."
+                )
 
-    def warn_if_unmoved(self) -> None:
-        """Say, once, that the last draw repeats the one before it."""
-        if self._unmoved and not self._has_warned:
-            self._has_warned = True
-            warnings.warn(
-                "The weights have not moved since the last draw, so draws repeat and burn_in "
-                "counts too fast. Call collect() once for each step of the sampler; under "
-                "accelerate, only if accelerator.sync_gradients.",
-                SamplerWarning,
-                stacklevel=3,
-            )
+    def warn(self) -> None:
+        """Say what is wrong with the last draw, once for each kind of fault."""
+        for kind in self._faults.keys() - self._told:
+            self._told.add(kind)
+            warnings.warn(self._faults[kind], SamplerWarning, stacklevel=3)
 
 
 def _note_temperatures(found: list[float], info: dict[str, Any], draws: int) -> None:

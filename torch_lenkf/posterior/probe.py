@@ -1,10 +1,12 @@
 """What watching one forward pass tells about a model."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
+from functools import partial
 from typing import Any
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 from torch.overrides import TorchFunctionMode
 from torch.utils._pytree import tree_leaves
 
@@ -35,6 +37,24 @@ class Probe(TorchFunctionMode):
         self._recorder = recorder
         self._features: tuple[int, int] | None = None  # The last layer's axis and its length.
         self._transposed = False
+
+    @contextmanager
+    def watching(self, module: nn.Module) -> Iterator[None]:
+        """Watch the passes of `module`, but for torch's own encoders.
+
+        Those zero their outputs at padded positions, unless they are being watched.
+        """
+        layers = (layer for layer in module.modules() if "forward" not in vars(layer))
+        encoders = [layer for layer in layers if type(layer) is nn.TransformerEncoder]
+        self.looped |= bool(encoders)
+        for encoder in encoders:
+            vars(encoder)["forward"] = partial(_unwatched, encoder.forward)
+        try:
+            with self:
+                yield
+        finally:
+            for encoder in encoders:
+                del vars(encoder)["forward"]
 
     def __torch_function__(
         self, func: Any, types: Any, args: Any = (), kwargs: Mapping[str, Any] | None = None
@@ -70,3 +90,8 @@ class Probe(TorchFunctionMode):
             self._features, self._transposed = (-1, result.shape[-1]), False
         elif name in _TRANSPOSITIONS or (name == "__get__" and not result.is_contiguous()):
             self._transposed = True
+
+
+def _unwatched(function: Callable[..., Any], *args: Any, **kwargs: Any) -> Any:
+    with torch._C.DisableTorchFunction():
+        return function(*args, **kwargs)
