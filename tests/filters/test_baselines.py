@@ -42,9 +42,11 @@ def test_particle_filter_warns_when_one_member_has_all_the_weight():
         assert particles.step(torch.zeros(50)).mean.isfinite().all()
 
 
-def test_particle_filter_warns_when_a_few_members_have_all_the_weight():
-    model = scalar_model(1, observation_noise=1.0).replace(process_noise=0.0)
-    members = torch.cat([torch.zeros(5), torch.full((995,), 50.0)])
+@pytest.mark.parametrize(("copies", "process_noise"), [(1, 1e-6), (100, 0.0)])
+def test_particle_filter_warns_when_a_few_members_have_all_the_weight(copies, process_noise):
+    model = scalar_model(1, observation_noise=1.0).replace(process_noise=process_noise)
+    members = torch.full((1000,), 50.0)
+    members[: 5 * copies] = torch.linspace(0, 0.01, 5).repeat(copies)
     with pytest.warns(SamplerWarning, match="5.0 effective members of 1000"):
         ParticleFilter(model, members, seed=0).step([0.0])
 

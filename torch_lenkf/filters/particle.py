@@ -9,6 +9,7 @@ from torch import Tensor
 from torch_lenkf.errors import DivergenceError, require_fraction
 from torch_lenkf.filters._start import Members
 from torch_lenkf.filters.base import EnsembleFilter
+from torch_lenkf.filters.covariances import Diagonal
 from torch_lenkf.filters.estimate import Estimate
 from torch_lenkf.filters.model import StateSpaceModel
 from torch_lenkf.filters.observation import Observation
@@ -78,6 +79,7 @@ class ParticleFilter(EnsembleFilter):
         self.members = model.perturb(model.propagate(self.members), self.noise)
         if observation is not None:
             self._reweight(self._log_density(observation))
+            self._check_collapse(model)
 
     def _log_density(self, observation: Observation) -> Tensor:
         predicted = observation.predict(self.members)
@@ -97,7 +99,16 @@ class ParticleFilter(EnsembleFilter):
             )
         self.log_weights = log_weights.log_softmax(0)
         self.log_likelihood = self.log_likelihood + evidence
+
+    def _check_collapse(self, model: StateSpaceModel) -> None:
         effective, count = self.effective_members, len(self.members)
+        if isinstance(model.process_noise, Diagonal) and model.process_noise.zero:
+            # The copies that resampling made have never parted, and count as one.
+            copies = self.members.unique(dim=0, return_inverse=True)[1]
+            weights = torch.zeros_like(self.log_weights).index_add_(
+                0, copies, self.log_weights.exp()
+            )
+            effective = 1 / weights.square().sum().item()
         if effective < max(2, min(_FEWEST_EFFECTIVE, count / 10)):
             self._watch.warn(
                 self.stage,
@@ -107,13 +118,15 @@ class ParticleFilter(EnsembleFilter):
             )
 
 
-def systematic_resample(weights: Tensor, noise: NoiseStream | None = None) -> Tensor:
-    """Return as many indices as there are weights, each about as often as its weight says.
+def systematic_resample(
+    weights: Tensor, noise: NoiseStream | None = None, count: int | None = None
+) -> Tensor:
+    """Return ``count`` indices, by default one a weight, each about as often as its weight says.
 
     The indices are read off an even comb, which is shifted at random if there is ``noise``.
     """
-    count = len(weights)
+    count = count or len(weights)
     shift = 0.5 if noise is None else noise.uniform((1,), weights)
     cumulative = weights.cumsum(0)
     comb = (torch.arange(count).to(weights) + shift) / count * cumulative[-1]
-    return torch.searchsorted(cumulative, comb).clamp(max=count - 1)
+    return torch.searchsorted(cumulative, comb).clamp(max=len(weights) - 1)
