@@ -150,3 +150,13 @@ def test_large_state_takes_data_of_any_precision(dtype):
     assert (estimate.variance / exact.variance).mean() == pytest.approx(1, abs=0.1)
     errors = (estimate.mean - states).square() / estimate.variance
     assert errors.mean() == pytest.approx(1, abs=5 * (2 / 450) ** 0.5)
+
+
+def test_large_black_box_gets_the_gaussian_fit_and_a_warning():
+    model = scalar_model(450, observation_noise=0.1, operator=lambda x: x.detach().tanh())
+    states, data = model.simulate(1, seed=0)
+    with pytest.warns(SamplerWarning, match="without gradients they cannot start"):
+        estimates = LEnKF(model, 10, taper=INDEPENDENT, seed=0).run(data)
+    enkf = EnKF(model, 100, taper=INDEPENDENT, seed=0).run(data)
+    assert estimates.rmse(states) < 1.1 * enkf.rmse(states)
+    assert estimates.coverage(states) > 0.88

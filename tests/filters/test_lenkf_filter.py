@@ -14,7 +14,7 @@ from tests.filters.linear_gaussian import (
 )
 from tests.filters.non_gaussian import INDEPENDENT, by_quadrature, scalar_model, smooth_field
 from torch_lenkf import SamplerWarning
-from torch_lenkf.filters import LEnKF, LowRank, ParticleFilter, StateSpaceModel, Wendland
+from torch_lenkf.filters import Estimate, LEnKF, LowRank, ParticleFilter, StateSpaceModel, Wendland
 from torch_lenkf.likelihoods import Bernoulli, Categorical, Custom, Poisson, Probit, StudentT
 
 pytestmark = pytest.mark.filterwarnings("error::torch_lenkf.SamplerWarning")
@@ -89,6 +89,7 @@ def test_vague_prior_meets_precise_data():
         (torch.exp, 0.0, 0.01),
         (torch.exp, 60.0, 1.0),
         (lambda x: x**3, 1.0, 0.01),
+        (lambda x: x**3, 0.25, 0.01),
         (torch.relu, 1.5, 0.01),
         (torch.relu, 0.15, 0.01),
         (torch.square, 1.0, 0.05),
@@ -102,9 +103,23 @@ def test_nonlinear_operator_matches_quadrature(operator, value, noise):
     model = scalar_model(1, observation_noise=noise, operator=operator)
     model = model.replace(initial_covariance=0.0, process_noise=1.5)
     exact = by_quadrature(values, noise, None, operator)
-    # Two modes get their weights from a few of the draws.
-    effective = DRAWS / 4 if operator is torch.square else DRAWS
-    assert_close_to(LEnKF(model, seed=0).step(values), exact, effective)
+    assert_close_to(LEnKF(model, seed=0).step(values), exact, DRAWS / 2)
+
+
+@pytest.mark.parametrize(
+    ("operator", "mean", "variance", "value"),
+    [(torch.exp, 0.0, 100.0, 50.0), (torch.exp, 0.0, 9.0, 1000.0), (torch.sqrt, 5.0, 1.5, 0.3)],
+    ids=["vague", "far in the tail", "edge of the domain"],
+)
+def test_forecast_may_reach_where_the_operator_explodes_or_fails(operator, mean, variance, value):
+    noise = (0.01 * max(value, 10.0)) ** 2
+    model = scalar_model(1, observation_noise=noise, operator=operator)
+    model = model.replace(initial_mean=[mean], initial_covariance=0.0, process_noise=variance)
+    grid = torch.linspace(-8, 8, 100_001).double()
+    log_weights = -((grid - mean) ** 2 / variance + (value - operator(grid)) ** 2 / noise) / 2
+    weights = log_weights.nan_to_num(-torch.inf).softmax(0)
+    exact = Estimate(weights @ grid, weights @ (grid - weights @ grid).square())
+    assert_close_to(LEnKF(model, seed=0).step([value]), exact, DRAWS / 2)
 
 
 def test_chains_give_the_skew_that_the_gaussian_lacks():

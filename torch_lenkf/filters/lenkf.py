@@ -181,7 +181,9 @@ class LEnKF(EnsembleFilter):
         mixture = MixturePrior(propagated, model.process_noise) if self.prior == "mixture" else None
         if mixture is None and not isinstance(model.propagator, Linear | torch.nn.Identity):
             propagated = allow_for_curvature(self.draws, propagated)
-        forecast = gaussian_forecast(propagated, model.process_noise, self.taper, self.noise)
+        forecast = gaussian_forecast(
+            propagated, model.process_noise, self.taper, observation.size, self.noise
+        )
         predicted = observation.predict(forecast.states(forecast.draws[:_WATCHED_DRAWS]))
         self._watch.check_forecast(self.stage, predicted, observation)
         return sample_posterior(forecast, observation, self.iterations, self.noise, mixture)

@@ -82,6 +82,11 @@ class WhitenedAnalysis(Analysis):
         """Turn rows of covariance ``I`` into rows of covariance ``C``, faster than `shrink`."""
         return torch.linalg.solve_triangular(self._factor, standard, upper=False, left=False)
 
+    def log_ratio(self, rows: Tensor) -> Tensor:
+        """Return the log density of the analysis less that of the forecast, at each row."""
+        whitened = (rows - self.mean) @ self._factor
+        return self._factor.diagonal().log().sum() + (rows.square() - whitened.square()).sum(-1) / 2
+
     def variances(self) -> tuple[Tensor, Tensor]:
         explained = self._projection.square().sum(0)
         variance = explained * self.noise.diagonal(self.slope.size)

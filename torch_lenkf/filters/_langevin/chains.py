@@ -6,12 +6,12 @@ import torch
 from torch import Tensor
 
 from torch_lenkf.filters._langevin.convergence import Convergence
-from torch_lenkf.filters._langevin.fit import fit_gaussian
+from torch_lenkf.filters._langevin.fit import Fit, fit_gaussian
 from torch_lenkf.filters._langevin.forecasts import Forecast
 from torch_lenkf.filters._langevin.remainder import Point, Remainder
+from torch_lenkf.filters._langevin.resampling import resampled_start
 from torch_lenkf.filters.observation import Observation
 from torch_lenkf.filters.operators import Linear
-from torch_lenkf.filters.particle import systematic_resample
 from torch_lenkf.filters.predictive import MixturePrior
 from torch_lenkf.kernels.noise import NoiseStream
 from torch_lenkf.likelihoods.numerics import widen
@@ -23,7 +23,6 @@ _FIRST_STEPS, _MOST_STEPS = 3, 24
 _REFINE_BELOW, _SHORTEN_BELOW = 0.8, 0.5
 _BLIND_MOVES, _BLIND_ACCEPTANCE = 8, 0.35
 _NEGLIGIBLE_VARIANCE = 0.25
-_LEAST_ANCESTORS = 10
 
 
 def sample_posterior(
@@ -38,22 +37,31 @@ def sample_posterior(
     The prior is the forecast's Gaussian, or a ``mixture`` that has the same moments.
     """
     fit = fit_gaussian(forecast, observation)
-    deviations = fit.analysis.shrink(forecast.draws)
-    exact = Convergence(converged=True, analyses=fit.passes)
     gaussian = observation.likelihood is None and mixture is None
     if gaussian and isinstance(observation.operator, Linear):
-        return forecast.states(fit.analysis.mean + deviations), exact
+        return _fit_alone(forecast, fit, Convergence(True, fit.passes))
 
     remainder = Remainder(forecast, observation, fit, mixture)
-    chains = Chains(remainder, deviations, noise)
-    dimensions = deviations.shape[-1]
-    if mixture is None:
-        dimensions = min(dimensions, fit.analysis.slope.size)
-    # What the chains could then correct is less than the Monte Carlo error that they would add.
-    if chains.start_values.var() < min(dimensions / len(deviations), _NEGLIGIBLE_VARIANCE):
-        return forecast.states(fit.analysis.mean + deviations), exact
-    convergence = chains.run(iterations, dimensions, fit.passes)
+    count = len(forecast.draws)
+    if not remainder.differentiable and remainder.dimensions >= count:
+        # With no forces, chains would stay in the span of the velocities, which is too small.
+        fit = fit_gaussian(forecast, observation, cautious=False)
+        return _fit_alone(forecast, fit, Convergence(False, fit.passes, memory=1.0))
+
+    deviations = fit.analysis.shrink(forecast.draws)
+    start = resampled_start(forecast, fit.analysis, remainder, noise)
+    if start is None:
+        start = remainder.with_latents(deviations, noise)
+        # What the chains could then correct is less than the Monte Carlo error that they would add.
+        if remainder.value(start).var() < min(remainder.dimensions / count, _NEGLIGIBLE_VARIANCE):
+            return remainder.states(start), Convergence(True, fit.passes)
+    chains = Chains(remainder, start, deviations, noise)
+    convergence = chains.run(iterations, fit.passes)
     return remainder.states(chains.point.position), convergence
+
+
+def _fit_alone(forecast: Forecast, fit: Fit, verdict: Convergence) -> tuple[Tensor, Convergence]:
+    return forecast.states(fit.analysis.mean + fit.analysis.shrink(forecast.draws)), verdict
 
 
 class Chains:
@@ -69,26 +77,26 @@ class Chains:
     energy. The velocities are the fit's own draws, handed round, so it needs no root either.
     """
 
-    def __init__(self, remainder: Remainder, deviations: Tensor, noise: NoiseStream) -> None:
+    def __init__(
+        self, remainder: Remainder, start: Tensor, deviations: Tensor, noise: NoiseStream
+    ) -> None:
         self._remainder = remainder
         self._deviations = deviations
         self._noise = noise
         self._drawn = 0
-        self._start = self._draw()
-        self.start_values = remainder.value(self._start)
+        self.point = remainder.at(start)
         self._steps = _FIRST_STEPS if remainder.differentiable else 1
         self._angle = _QUARTER_TURN
         self._memory = torch.ones_like(deviations[:, :1])
         self._caution = torch.ones_like(self._memory)
 
-    def run(self, iterations: int, dimensions: int, analyses: int) -> Convergence:
+    def run(self, iterations: int, analyses: int) -> Convergence:
         """Iterate until the chains have forgotten their start and drift no more."""
-        self.point = self._remainder.at(self._resampled(dimensions))
         moves = 1 if self._remainder.differentiable else _BLIND_MOVES
         for iteration in range(1, iterations + 1):
             before = self.point.value
             acceptance = sum(self._move() for _ in range(moves)) / moves
-            change = (self.point.value - before) / dimensions
+            change = (self.point.value - before) / self._remainder.dimensions
             convergence = Convergence.of_chains(
                 analyses, iteration, acceptance, self._memory, change
             )
@@ -96,46 +104,35 @@ class Chains:
                 break
         return convergence
 
-    def _draw(self) -> Tensor:
+    def _velocity(self) -> Tensor:
         """Return a draw of the fit for each chain, and each time another one."""
-        draws = self._deviations.roll(self._drawn, 0)
         self._drawn += 1
-        if not self._remainder.latents:
-            return draws
-        return torch.cat(
-            [draws, self._noise.normal((len(draws), self._remainder.latents), draws)], 1
-        )
-
-    def _resampled(self, dimensions: int) -> Tensor:
-        """Resample a poor start by importance, if enough of it survives.
-
-        Chains seldom cross between modes, so this is what gives each mode its weight.
-        """
-        weights = self.start_values[:, 0].softmax(0)
-        effective = 1 / weights.square().sum()
-        if _LEAST_ANCESTORS + dimensions <= effective <= 0.9 * len(weights):
-            return self._start[systematic_resample(weights, self._noise)]
-        return self._start
+        return self._remainder.with_latents(self._deviations.roll(self._drawn, 0), self._noise)
 
     def _move(self) -> float:
         """Propose and test one move of each chain, and return the share that was accepted."""
         angle = self._angle * self._caution
+        velocity = self._velocity()
         if self._steps > _FIRST_STEPS:
             # A direction that is stiffer than the fit may swing back to its start at one angle.
             angle = angle * (1 - self._noise.uniform(angle.shape, angle) / 2)
-        proposal, log_ratio = self._propose(angle / self._steps)
+        if self._steps > _FIRST_STEPS or self._angle < _QUARTER_TURN:
+            # Short moves add up many velocities, and those of the fit sum to zero.
+            velocity = velocity.where(self._noise.uniform(angle.shape, angle) < 0.5, -velocity)
+        proposal, log_ratio = self._propose(velocity, angle / self._steps)
         accepted = self._noise.uniform(log_ratio.shape, log_ratio).log() < log_ratio
         self.point = proposal.where(accepted, self.point)
         self._memory = self._memory.where(~accepted, self._memory * angle.cos().abs())
         # A chain that starts where the posterior is far stiffer than the fit needs its own step.
-        self._caution = torch.where(self._memory == 1, self._caution / 2, 1)
+        stuck = (self._memory == 1) & self.point.value.isfinite()
+        self._caution = torch.where(stuck, self._caution / 2, 1)
         acceptance = accepted.to(angle).mean().item()
         self._adapt(acceptance)
         return acceptance
 
-    def _propose(self, step: Tensor) -> tuple[Point, Tensor]:
+    def _propose(self, velocity: Tensor, step: Tensor) -> tuple[Point, Tensor]:
         """Return the end of each trajectory, and the logarithm of its Metropolis ratio."""
-        point, velocity = self.point, self._draw()
+        point = self.point
         cosine, sine = step.cos(), step.sin()
         velocity, work = _kick(velocity, point, step / 2)
         for remaining in reversed(range(self._steps)):

@@ -41,6 +41,10 @@ class Convergence:
     @property
     def shortfall(self) -> str:
         """In words, the test that the chains have failed."""
+        if not self.iterations:
+            return (
+                "without gradients they cannot start, as the state has more components than draws"
+            )
         if self.memory >= _MEMORY_LIMIT:
             fault = f"hold {self.memory:.0%} of their start"
         else:

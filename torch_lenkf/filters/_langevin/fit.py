@@ -13,7 +13,7 @@ from torch_lenkf.filters.covariances import Diagonal
 from torch_lenkf.filters.observation import Observation
 from torch_lenkf.likelihoods.numerics import widen
 
-_MAX_PASSES = 30
+_MAX_PASSES = 40
 # The fit has settled when a pass moves the predictions by so many of their standard deviations.
 _TOLERANCE = 0.03
 # A pass that undoes so much of the last one shortens those that follow, down to the least share.
@@ -37,12 +37,13 @@ class Fit:
     passes: int
 
 
-def fit_gaussian(forecast: Forecast, observation: Observation) -> Fit:
+def fit_gaussian(forecast: Forecast, observation: Observation, cautious: bool = True) -> Fit:
     """Replace the operator by a line and the likelihood by Gaussian data, until neither changes.
 
     Each pass fits both where the last analysis lies. For linear-Gaussian data one pass is exact.
+    A ``cautious`` fit stays wide where the data are ambiguous, and leaves those to the chains.
     """
-    line = Line(forecast, observation)
+    line = Line(forecast, observation, cautious)
     if line.exact and observation.likelihood is None:
         innovation = observation.values - line.offset
         return Fit(forecast.analyse(line.slope, observation.noise, innovation), line.offset, 1)

@@ -21,7 +21,7 @@ from torch_lenkf.likelihoods.numerics import widen
 # So many rows estimate a variance to a sixth, which is enough for a preconditioner.
 _PROBES = 64
 # A regression on probes can afford more of them the fewer their dimensions.
-_LEAST_PAIRS, _CHEAP_NUMBERS = 192, 2048
+_LEAST_PAIRS, _CHEAP_COORDINATES, _CHEAP_PREDICTIONS = 192, 2**11, 2**14
 
 
 class Forecast(ABC):
@@ -63,12 +63,16 @@ class Forecast(ABC):
 class WhitenedForecast(Forecast):
     """The state is ``mean + u @ root``, and ``P = I``. The coordinates are in the widest dtype."""
 
-    def __init__(self, mean: Tensor, root: Tensor, draws: Tensor, noise: NoiseStream) -> None:
+    def __init__(
+        self, mean: Tensor, root: Tensor, draws: Tensor, observations: int, noise: NoiseStream
+    ) -> None:
         self.mean = mean
         self.root = root
         self.draws = draws
         self._noise = noise
         self._standard: Tensor | None = None
+        affordable = min(_CHEAP_COORDINATES // len(root), _CHEAP_PREDICTIONS // observations)
+        self._pairs = 2 * len(root) + max(_LEAST_PAIRS, affordable)
 
     def states(self, coordinates: Tensor) -> Tensor:
         return (self.mean + coordinates @ self.root).to(self.mean.dtype)
@@ -88,14 +92,7 @@ class WhitenedForecast(Forecast):
     def probes(self, analysis: Analysis | None = None) -> Tensor:
         if self._standard is None:
             # In opposite pairs, so that an operator's even part leaves no noise in its slope.
-            rank = len(self.root)
-            pairs = (
-                2 * rank
-                + max(  # A regression on probes can afford more of them the fewer their dimensions.
-                    _LEAST_PAIRS, _CHEAP_NUMBERS // rank
-                )
-            )
-            half = _standardised(pairs, self.root, self._noise)
+            half = _standardised(self._pairs, self.root, self._noise)
             self._standard = torch.cat([half, -half])
         if analysis is None:
             return self._standard
@@ -144,7 +141,11 @@ class LocalForecast(Forecast):
 
 
 def gaussian_forecast(
-    propagated: Tensor, process_noise: Covariance, taper: Taper | None, noise: NoiseStream
+    propagated: Tensor,
+    process_noise: Covariance,
+    taper: Taper | None,
+    observations: int,
+    noise: NoiseStream,
 ) -> Forecast:
     """Return the Gaussian with the tapered covariance of the draws, plus the process noise.
 
@@ -158,7 +159,7 @@ def gaussian_forecast(
     noiseless = isinstance(process_noise, Diagonal) and process_noise.zero
     if taper is None and (noiseless or (small and size < count)):
         root = _untapered_root(widen(propagated), None if noiseless else process_noise, noise)
-        return WhitenedForecast(mean, root, _standardised(count, root, noise), noise)
+        return WhitenedForecast(mean, root, _standardised(count, root, noise), observations, noise)
 
     draws = propagated + process_noise.sample(propagated, noise)
     draws -= draws.mean(0)
@@ -170,7 +171,9 @@ def gaussian_forecast(
     covariance = forecast_covariance(wide, process_noise.to(wide), taper)
     assert isinstance(covariance, Dense)
     root, inverse = _root_and_inverse(covariance.matrix)
-    return WhitenedForecast(mean, root, rotated(draws.to(root) @ inverse, noise), noise)
+    return WhitenedForecast(
+        mean, root, rotated(draws.to(root) @ inverse, noise), observations, noise
+    )
 
 
 def _untapered_root(

@@ -5,15 +5,21 @@ from torch import Tensor
 
 from torch_lenkf.filters._langevin.analyses import Analysis
 from torch_lenkf.filters._langevin.forecasts import Forecast
-from torch_lenkf.filters.observation import Observation
+from torch_lenkf.filters.observation import Observation, all_finite, require_finite_prediction
 from torch_lenkf.filters.operators import Linear
 
 _MAX_HALVINGS = 12
+# The mean squared gap over the squared median gap, which is at most 2.2 for Gaussian values.
+_OUTLYING = 3.0
+# Values are kept within so many median gaps of their datum, or standard deviations of its noise.
+_REACH, _NOISE_REACH = 2.0, 10.0
 # One probe in so many counts as near a datum, however small its noise.
 _ONE_NEAR_IN = 12
 # A datum is ambiguous if it leaves so many times the variance that its line claims, and at least
 # this share of the variance, which the probes in one tail do not reach.
 _AMBIGUITY, _LEAST_AMBIGUOUS = 1.3, 0.25
+# An ambiguous datum at first leaves the fit so many times that variance.
+_MARGIN = 1.5
 # The variance of a line over that of its noise, for a datum that the fit is to ignore.
 _IGNORED = 1e-6
 
@@ -28,8 +34,10 @@ class Line:
         exact: whether the operator is linear.
     """
 
-    def __init__(self, forecast: Forecast, observation: Observation) -> None:
+    def __init__(self, forecast: Forecast, observation: Observation, cautious: bool) -> None:
+        self._cautious = cautious
         self._forecast = forecast
+        self._observation = observation
         self._operator = operator = observation.operator
         self.exact = isinstance(operator, Linear)
         if isinstance(operator, Linear):
@@ -38,7 +46,8 @@ class Line:
             self.scatter = torch.zeros_like(self.offset[0])
         else:
             probes = forecast.probes()
-            self._fit(probes, observation.predict(forecast.states(probes)).to(probes))
+            probes, predicted = self._evaluate(torch.zeros_like(probes), probes)
+            self._fit(probes, require_finite_prediction(predicted))
 
     @property
     def moments(self) -> tuple[Tensor, Tensor]:
@@ -59,8 +68,7 @@ class Line:
 
         limit = 2 * misfit(self._predicted) + values.numel()
         for _ in range(_MAX_HALVINGS):
-            probes = self._probes.lerp(goal, share)
-            predicted = self._operator(self._forecast.states(probes)).to(probes)
+            probes, predicted = self._evaluate(self._probes, self._probes.lerp(goal, share))
             if predicted.square().sum().isfinite() and misfit(predicted) <= limit:
                 self._fit(probes, predicted)
                 return share
@@ -70,32 +78,57 @@ class Line:
     def doubt(self, values: Tensor, variance: Tensor, previous: Analysis | None) -> Tensor:
         """Return the variance to add to that of the data, for the next analysis.
 
-        It is the scatter, but a datum that states far apart explain, as at a fold or a flat part,
-        gets no more weight than it had. The fit would close in on one of them, and lose the rest.
+        It is the scatter. But where states far apart explain a datum, as at a fold or a flat part,
+        a cautious line gives it no more weight than it had: the fit would close in on one of them.
         """
-        if self.exact:
+        if self.exact or not self._cautious:
             return self.scatter
-        weight = torch.full_like(variance, _IGNORED)
-        if previous is not None:
-            had = previous.slope(self._probes).var(0) / previous.noise.diagonal(len(variance))
-            weight = weight.maximum(had)
-        held = self.scatter.maximum(self._linear.var(0) / weight - variance)
-        return held.where(self._ambiguous(values, variance), self.scatter)
+        spread, left = self._linear.var(0), self._variance_left(values, variance)
+        claimed = 1 / (1 + spread / (variance + self.scatter))
+        ambiguous = left > (_AMBIGUITY * claimed).clamp(min=_LEAST_AMBIGUOUS)
+        if previous is None:
+            weight = 1 / (_MARGIN * left) - 1
+        else:
+            weight = previous.slope(self._probes).var(0) / previous.noise.diagonal(len(variance))
+        held = self.scatter.maximum(spread / weight.clamp(min=_IGNORED) - variance)
+        # The reverse: a line that explains little would stall, though the datum pins the state.
+        pinned = self.scatter.minimum(spread).where(left < _LEAST_AMBIGUOUS, self.scatter)
+        return held.where(ambiguous & (self.scatter > variance / 4), pinned)
 
-    def _ambiguous(self, values: Tensor, variance: Tensor) -> Tensor:
-        """Return where the probes that explain a datum lie further apart than its line allows."""
+    def _evaluate(self, start: Tensor, goal: Tensor) -> tuple[Tensor, Tensor]:
+        """Return the goals and their values. One where the operator fails is moved back."""
+        for halvings in reversed(range(_MAX_HALVINGS)):
+            predicted = self._operator(self._forecast.states(goal)).to(goal)
+            if all_finite(predicted) or not halvings:
+                break
+            goal = goal.where(predicted.isfinite().all(-1, keepdim=True), (start + goal) / 2)
+        return goal, self._clipped(predicted)
+
+    def _clipped(self, predicted: Tensor) -> Tensor:
+        """Pull in the values of an observation whose gaps to its Gaussian datum have outliers.
+
+        The datum excludes them all, but through an exponential they would decide the line.
+        """
+        observation = self._observation
+        if observation.likelihood is not None:
+            return predicted
+        values, std = observation.values, observation.noise.diagonal(observation.size).sqrt()
+        gaps = (predicted - values).abs()
+        typical = gaps.median(0).values
+        outlying = gaps.square().mean(0) > _OUTLYING * typical.square()
+        reach = (_REACH * typical).maximum(_NOISE_REACH * std)
+        return predicted.clamp(values - reach, values + reach).where(outlying, predicted)
+
+    def _variance_left(self, values: Tensor, variance: Tensor) -> Tensor:
+        """Return the share of each line's variance that the probes which explain its datum keep."""
         gaps = (self._predicted - values).square()
         near = gaps <= gaps.kthvalue(max(2, len(gaps) // _ONE_NEAR_IN), 0).values
         weights = (-gaps / (2 * variance)).exp().where(~near, 1)
         weights = weights / weights.sum(0)
-        spread = self._linear.var(0)
-        squares = (self._linear - (weights * self._linear).sum(0)).square() / spread
+        squares = (self._linear - (weights * self._linear).sum(0)).square() / self._linear.var(0)
         # The fourth moment, scaled to be a Gaussian's variance, notices a small and distant mode.
         by_tails = ((weights * squares.square()).sum(0) / 3).sqrt()
-        left = (weights * squares).sum(0).maximum(by_tails)
-        claimed = 1 / (1 + spread / (variance + self.scatter))
-        curved = self.scatter > variance / 4
-        return curved & (left > (_AMBIGUITY * claimed).clamp(min=_LEAST_AMBIGUOUS))
+        return (weights * squares).sum(0).maximum(by_tails)
 
     def _fit(self, probes: Tensor, predicted: Tensor) -> None:
         self._probes, self._predicted = probes, predicted

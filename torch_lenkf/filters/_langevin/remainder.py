@@ -12,6 +12,7 @@ from torch_lenkf.filters._langevin.forecasts import Forecast
 from torch_lenkf.filters.observation import Observation
 from torch_lenkf.filters.operators import Linear, Nonlinear
 from torch_lenkf.filters.predictive import MixturePrior
+from torch_lenkf.kernels.noise import NoiseStream
 from torch_lenkf.likelihoods.numerics import widen
 
 _TRIAL_ROWS = 32
@@ -49,6 +50,7 @@ class Remainder:
         mixture: the prior, if it is not the forecast's Gaussian. That must then be whitened.
 
     Attributes:
+        dimensions: in how many directions of the state the remainder can vary.
         latents: how many of a position's numbers are latent noise.
         differentiable: whether operator and likelihood give gradients. If not, forces are zero.
     """
@@ -63,6 +65,7 @@ class Remainder:
         self._offset = fit.offset
         self._noise = observation.noise.to(fit.offset)
         self._size = analysis.mean.shape[-1]
+        self.dimensions = min(self._size, analysis.slope.size) if mixture is None else self._size
         self.latents = 0
         if observation.likelihood is not None and observation.noise.definite:
             self.latents = analysis.slope.size
@@ -71,6 +74,12 @@ class Remainder:
             unshared = (1 - self._latent_share).clamp(min=torch.finfo(variance.dtype).eps)
             self._latent_std = (variance * unshared).sqrt()
         self.differentiable = self._has_gradients()
+
+    def with_latents(self, deviations: Tensor, noise: NoiseStream) -> Tensor:
+        """Make positions of deviations from the fit's mean, by drawing any latent noise."""
+        if not self.latents:
+            return deviations
+        return torch.cat([deviations, noise.normal((len(deviations), self.latents), deviations)], 1)
 
     def states(self, position: Tensor) -> Tensor:
         """Return the state at each position."""
