@@ -105,7 +105,7 @@ def test_a_weight_without_a_gradient_takes_bounded_steps_and_wakes_gently():
     assert weights.detach().std() == pytest.approx(5 * lr * math.sqrt(1000), rel=0.05)
     before, weights.grad = weights.detach().clone(), torch.full_like(weights, 1e4)
     sampler.step()
-    assert (weights - before).mean().item() == pytest.approx(-0.1 * math.sqrt(1000) * lr, rel=0.05)
+    assert (weights - before).mean().item() == pytest.approx(-0.1 * 5 * lr, rel=0.05)
 
 
 def test_a_parameter_that_is_thawed_late_finds_its_own_scale():

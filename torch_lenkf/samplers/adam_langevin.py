@@ -16,9 +16,9 @@ from torch_lenkf.samplers.block import Block
 _WIDEST_NOISE = 5.0
 # A parameter that is thawed late adapts for this many steps of its own.
 _LATE_ADAPTATION = 100
-_HALF, _ONE = np.float32(0.5), np.float32(1)
-# The share that one squared gradient has in Adam's usual running mean.
-_LEAST_SHARE = np.float32(1e-3)
+_ZERO, _HALF, _ONE = np.float32(0), np.float32(0.5), np.float32(1)
+# A fixed mean square is raised to this share of a squared gradient: one of five times its root.
+_LEAST_SHARE = np.float32(1 / 25)
 
 
 class AdamLangevin(Sampler):
@@ -39,8 +39,8 @@ class AdamLangevin(Sampler):
     step. Minibatch noise heats the chain in proportion to `lr`.
 
     Two bounds keep a fixed `v` safe. `e = eps + 2 * T / (25 * lr * N)` holds the noise of a weight
-    that has no gradient to five times `lr` a step. A gradient with `g^2 > 1000 * v`, as when a
-    dead unit wakes, raises `v` to `g^2 / 1000`; since `v` cannot fall again, that dies out.
+    that has no gradient to five times `lr` a step. A gradient beyond `5 * sqrt(v)`, as when a dead
+    unit wakes, raises `v` to `g^2 / 25`; since `v` cannot fall again, that dies out.
 
     Source: Kingma and Ba (2015), "Adam: a method for stochastic optimization", with the splitting
     of Leimkuhler and Matthews (2013).
@@ -100,6 +100,12 @@ class AdamLangevin(Sampler):
         """The number of steps before the sampler has its target: the least burn-in."""
         ends = (_end_of_heating, _end_of_adaptation)
         return max(end(group) for end in ends for group in self.param_groups)
+
+    def _halve_steps(self) -> None:
+        """Double every mass. A smaller `lr` would not outlast a schedule's next step."""
+        for state in self.state.values():
+            if "mean_square" in state:
+                state["mean_square"] *= 4
 
     def _check_group(self, group: dict[str, Any]) -> None:
         super()._check_group(group)
@@ -161,7 +167,8 @@ def adam_langevin(
     """One coordinate's update, as a rule of the kernel. Tallies the kinetic energy."""
     step, decay, weight, floor, noise_scale, carry = k[:6]
     square = gradient * gradient
-    mean_square = np.maximum(mean_square + weight * (square - mean_square), _LEAST_SHARE * square)
+    least_share = _ZERO if weight else _LEAST_SHARE
+    mean_square = np.maximum(mean_square + weight * (square - mean_square), least_share * square)
     mass = np.sqrt(mean_square) + floor
     kicked = carry * momentum + (_ONE - decay) * gradient
     momentum = decay * kicked + noise_scale * np.sqrt(mass) * noise
