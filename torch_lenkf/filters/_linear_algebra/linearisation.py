@@ -22,7 +22,7 @@ from torch_lenkf.filters._linear_algebra.sparse import SparseMatrix
 from torch_lenkf.filters.covariances import Diagonal
 from torch_lenkf.filters.forecast import DENSE_LIMIT, deviations
 from torch_lenkf.filters.observation import all_finite, require_finite_prediction
-from torch_lenkf.filters.operators import Linear, Matrix, NotDifferentiable, Operator
+from torch_lenkf.filters.operators import Linear, Matrix, Nonlinear, NotDifferentiable, Operator
 
 # The most numbers that one call of the operator is given.
 _PROBE_LIMIT = 2**21
@@ -99,14 +99,22 @@ def _directions(operator: Operator, members: Tensor, observed: Tensor) -> Linear
     """Return ``D``: for a large state the Jacobian, if it sees all that varies, being cheaper."""
     # The matrix-free Jacobian takes one ensemble, and passes no gradient on.
     if members.shape[-1] > DENSE_LIMIT and members.ndim == 2 and not observed.requires_grad:
+        centre = members.mean(-2, keepdim=True)
         try:
-            jacobian = operator.linearised(members.mean(-2, keepdim=True))
-            along = jacobian(deviations(members))
+            for function in (operator, _at_both_ends(operator, members - centre)):
+                jacobian = function.linearised(centre)
+                along = jacobian(deviations(members))
+                if all_finite(along) and (along.any(-2) | ~observed.any(-2)).all():
+                    return jacobian
         except NotDifferentiable:
-            return secants(operator, members)
-        if all_finite(along) and (along.any(-2) | ~observed.any(-2)).all():
-            return jacobian
+            pass
     return secants(operator, members)
+
+
+def _at_both_ends(operator: Operator, offsets: Tensor) -> Operator:
+    """Return the operator summed over the least and greatest offsets, which span any threshold."""
+    low, high = offsets.aminmax(dim=-2, keepdim=True)
+    return Nonlinear(lambda states: operator(states + low) + operator(states + high))
 
 
 def _scaled(operator: Linear, slope: Tensor) -> Linear:
