@@ -121,7 +121,7 @@ class Watch:
         return self._surprising_stages > 0
 
     def _is_overconfident(self, stage: int, surprise: float, share: float) -> bool:
-        """Test whether the forecast's squared error is over twice the variance that it claims.
+        """Test whether the forecast's squared error is 1.5 times its variance or more.
 
         ``share`` is the ensemble's part of the innovations' expected variance. The excess is
         judged by its own scatter, so that neither an outlier nor correlated data set it off.
@@ -130,7 +130,7 @@ class Watch:
         self._shares.append(share)
         count = len(self._excesses)
         excess = sum(self._excesses) / count
-        if not excess > max(_LEAST_EXCESS, sum(self._shares) / count):
+        if not excess > max(_LEAST_EXCESS, 0.5 * sum(self._shares) / count):
             return False
         if count >= _FEWEST_CHECKS and _LOST not in self._warned:
             variance = sum((each - excess) ** 2 for each in self._excesses) / (count - 1)

@@ -1,5 +1,6 @@
 """Read covariances, a series and its per-stage changes by position, whatever holds them."""
 
+import itertools
 from collections.abc import Iterable, Iterator, Mapping, Sized
 from typing import Any
 
@@ -42,8 +43,8 @@ def rows_of(series: Any, changes: dict[str, Any]) -> Iterator[tuple[Any, dict[st
         now = next(changed, None)
         if now is None:
             raise ValueError(f"the series goes on, but {', '.join(changes)} has only {row} items")
-        # A generator may fill one buffer again and again, and smoothers keep their rows.
-        yield (_copied(observed) if stages is None else observed), now
+        # A loader may fill one buffer again and again, and smoothers keep their rows.
+        yield _copied(observed), now
     if row < 0:
         raise ValueError("the series is empty")
 
@@ -52,7 +53,7 @@ def by_stage(changes: dict[str, Any], stages: int | None) -> Iterator[dict[str, 
     """Check that each change has an item for every stage, and yield those of one after another."""
     columns = {name: _column(name, values, stages) for name, values in changes.items()}
     if not columns:
-        return iter(dict, None)
+        return itertools.repeat({})
     return (
         dict(zip(columns, items, strict=True)) for items in zip(*columns.values(), strict=False)
     )

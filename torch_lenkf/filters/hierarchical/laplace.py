@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from torch_lenkf.errors import DivergenceError, SamplerWarning
+from torch_lenkf.filters._linear_algebra.rounding import resolved_factor
 from torch_lenkf.filters.hierarchical.forecast import Forecast
 from torch_lenkf.filters.observation import Observation
 from torch_lenkf.kernels.kalman import cholesky_factor, plus_identity
@@ -79,6 +80,7 @@ class LaplaceAnalysis:
             # At the mode, the derivative of one more Newton step is that of the mode itself.
             self.mode = self.mode + self._expand(self.mode).newton_step()
             self.expansion = self._expand(self.mode)
+        self._require_resolved(forecast)
         self._warn_if_not_concave()
 
     def log_likelihood(self) -> Tensor:
@@ -138,6 +140,15 @@ class LaplaceAnalysis:
                 break
             step = torch.where(uphill, step, step / 2)
         return torch.where(uphill, weights + step, weights), torch.where(uphill, trial, value)
+
+    @torch.no_grad()
+    def _require_resolved(self, forecast: Forecast) -> None:
+        """Refuse a forecast covariance that was rounded, before it was widened, beyond repair."""
+        if self.dtype != self.covariance.dtype:
+            factor, magnitude = self.expansion.factor, forecast.magnitude
+            if magnitude is not None:
+                magnitude = (magnitude * self.expansion.root.square()).squeeze(-2).to(self.dtype)
+            resolved_factor((factor @ factor.mT).to(self.dtype), magnitude)
 
     def _warn_if_not_concave(self) -> None:
         variance = self.covariance.diagonal(dim1=-2, dim2=-1).unsqueeze(-2)
