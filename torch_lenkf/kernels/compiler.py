@@ -2,6 +2,7 @@
 
 import functools
 import hashlib
+import inspect
 import os
 import threading
 import warnings
@@ -15,18 +16,18 @@ from numba.core.errors import NumbaExperimentalFeatureWarning
 
 from torch_lenkf.kernels import loops
 
-_SOURCES = ("elementwise", "loops", "philox", "rules", "vector_math")
+_SOURCES = ("elementwise", "loops", "microcanonical", "philox", "rules", "vector_math")
 
 # Numba's simplest thread pool aborts the process if two Python threads enter it at once.
 _pool_lock = threading.Lock()
 _pool_owner: int | None = None
 
 
-def compile_loop(loop: Callable[..., None], name: str, signature: Any, **options: Any) -> Any:
+def compile_loop(loop: Callable[..., Any], name: str, signature: Any, **options: Any) -> Any:
     """Compile `loop` for one signature, or load it from the cache."""
     # Numba names cache files after the function and watches only the file that defines it.
     # A name of its own keeps variants, and edits to the formulas, from sharing an entry.
-    loop.__qualname__ = f"{name}_{_source_digest()}"
+    loop.__qualname__ = f"{name}_{_source_digest(Path(inspect.getfile(loop)).parent)}"
     jit = functools.partial(numba.njit, signature, nogil=True, **loops.OPTIONS, **options)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", NumbaExperimentalFeatureWarning)
@@ -65,6 +66,9 @@ def _threaded(signature: Any) -> Any:
 
 
 @functools.cache
-def _source_digest() -> str:
-    sources = (Path(__file__).with_name(f"{name}.py").read_bytes() for name in _SOURCES)
-    return hashlib.sha256(b"".join(sources)).hexdigest()[:12]
+def _source_digest(folder: Path) -> str:
+    """Of the shared formulas, and of the loop's own package if that lies below this one."""
+    here = Path(__file__).parent
+    paths = [here / f"{name}.py" for name in _SOURCES]
+    paths += [] if folder == here else sorted(folder.glob("*.py"))
+    return hashlib.sha256(b"".join(path.read_bytes() for path in paths)).hexdigest()[:12]

@@ -12,7 +12,7 @@ from torch_lenkf.kernels.dispatch import load_fused
 from torch_lenkf.kernels.philox import Address
 
 # A sampler labels its parameters from 0 upwards, so draws under this label never meet theirs.
-_OWN_LABEL = 2**32 - 1
+OWN_LABEL = 2**32 - 1
 
 
 class NoiseStream:
@@ -77,4 +77,4 @@ class NoiseStream:
         self.seed, self.counter = state["seed"], state["counter"]
 
     def _next_address(self) -> Address:
-        return Address(self.seed, self.advance(), _OWN_LABEL)
+        return Address(self.seed, self.advance(), OWN_LABEL)
