@@ -8,11 +8,12 @@ from torch.optim.optimizer import ParamsT
 
 from torch_lenkf.errors import require_choice, require_fraction, require_positive
 from torch_lenkf.samplers import thermostats
+from torch_lenkf.samplers._engine.update import Update
 from torch_lenkf.samplers.base import PriorLike
 from torch_lenkf.samplers.block import Block
 from torch_lenkf.samplers.coupled import CoupledMove, check_size, excess_at_last_step
 from torch_lenkf.samplers.frictions import FORMS
-from torch_lenkf.samplers.kinetic import KineticSampler, fixed_friction_move, time_step
+from torch_lenkf.samplers.kinetic import KineticSampler, fixed_friction_update, time_step
 
 
 class AdL(KineticSampler):
@@ -46,6 +47,8 @@ class AdL(KineticSampler):
 
     The other arguments are those of `Sampler`; `from_time_step` takes a paper's units.
     """
+
+    _compiles = True
 
     def __init__(
         self,
@@ -103,14 +106,15 @@ class AdL(KineticSampler):
             require_positive("mass", group["mass"])
         check_size(group, self.chains or 1, functions=1)
 
-    def _move(self, block: Block) -> None:
-        form = block.group["friction"]
+    def _update(self, block: Block) -> Update | None:
         if block.temperature == 0:
-            fixed_friction_move(block)
-        elif form == "scalar":
-            thermostats.scalar_move(block)
-        elif form == "diagonal":
-            thermostats.diagonal_move(block)
+            return fixed_friction_update(block)
+        form = block.group["friction"]
+        return None if form == "matrix" else thermostats.UPDATES[form](block)
+
+    def _move(self, block: Block) -> None:
+        if (update := self._update(block)) is not None:
+            update.apply(block)
         else:
             constant = block.values[0].new_ones(block.chains, 1)
             CoupledMove(block).finish(constant, self.noise)

@@ -14,6 +14,7 @@ from torch_lenkf.errors import require_count, require_non_negative, require_posi
 from torch_lenkf.kernels.noise import NoiseStream
 from torch_lenkf.priors import Prior, as_prior
 from torch_lenkf.samplers import divergence, shards, storage
+from torch_lenkf.samplers._engine.update import Update
 from torch_lenkf.samplers.block import Block, is_exploring, trainable
 
 PriorLike = Prior | Distribution | None
@@ -217,8 +218,15 @@ class Sampler(Optimizer):
         return {name: value for name, value in own if not storage.is_torch_wiring(name)}
 
     def _move(self, block: Block) -> None:
-        """Update `block.values` in place: the one method that a new sampler must have."""
-        raise NotImplementedError
+        """Update `block.values` in place. A new sampler has this method, or `_update`."""
+        update = self._update(block)
+        if update is None:
+            raise NotImplementedError
+        update.apply(block)
+
+    def _update(self, block: Block) -> Update | None:
+        """The next move, if it is one call of a rule. Such a move can run in the compiled loop."""
+        return None
 
     def _check_group(self, group: dict[str, Any]) -> None:
         """Refuse a group with invalid options. A subclass adds the checks of its own."""

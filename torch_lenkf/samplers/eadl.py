@@ -11,7 +11,7 @@ from torch_lenkf.samplers.adl import AdL
 from torch_lenkf.samplers.base import PriorLike
 from torch_lenkf.samplers.block import Block, trainable
 from torch_lenkf.samplers.coupled import CoupledMove, excess_at_last_step
-from torch_lenkf.samplers.kinetic import fixed_friction_move
+from torch_lenkf.samplers.kinetic import fixed_friction_update
 
 Basis = Callable[[Tensor], Tensor]
 
@@ -78,7 +78,7 @@ class eAdL(AdL):
                 move.finish(features, self.noise)
         for block in blocks:
             if block.temperature == 0:
-                fixed_friction_move(block)
+                fixed_friction_update(block).apply(block)
 
     def _excess(self, group: dict[str, Any]) -> Tensor:
         return excess_at_last_step(group, self.chains or 1)

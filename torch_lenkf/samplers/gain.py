@@ -30,6 +30,7 @@ class Gain:
 
     Attributes:
         observed: The batch's numbers of rows and of outputs.
+        like: A tensor with the gain's dtype and device.
         factor: `[chains or 1, side, side]`.
 
     Raises:
@@ -39,7 +40,7 @@ class Gain:
     def __init__(self, jacobian: Jacobian, step_sizes: dict[Tensor, float]) -> None:
         self.parts = [jacobian[parameter] for parameter in step_sizes]
         self.sizes = [part.size for part in self.parts]
-        slopes = self.parts[0].slopes
+        self.like = slopes = self.parts[0].slopes
         systems, rows, outputs, _ = slopes.shape
         self.observed = rows, outputs
         self.variances = [lr / rows for lr in step_sizes.values()]

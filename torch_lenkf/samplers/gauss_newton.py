@@ -11,12 +11,14 @@ from torch_lenkf.errors import DivergenceError
 from torch_lenkf.kernels.noise import NoiseStream
 from torch_lenkf.likelihoods import Likelihood
 from torch_lenkf.samplers import shards
+from torch_lenkf.samplers._engine.update import Update
 from torch_lenkf.samplers.base import PriorLike
 from torch_lenkf.samplers.block import Block
+from torch_lenkf.samplers.compiled_gain import CompiledGain, make_gain
 from torch_lenkf.samplers.gain import Gain, NoGainError
-from torch_lenkf.samplers.jacobian import Jacobian, join_batches, linearise
+from torch_lenkf.samplers.jacobian import Jacobian, KnownLayers, join_batches, linearise
 from torch_lenkf.samplers.measured import Batch, MeasuredSampler, NoiseVariance
-from torch_lenkf.samplers.sgld import langevin_move
+from torch_lenkf.samplers.sgld import langevin_update
 
 
 class GaussNewtonLEnKF(MeasuredSampler):
@@ -53,6 +55,8 @@ class GaussNewtonLEnKF(MeasuredSampler):
         >>> sampler.step()
     """
 
+    _compiles = True
+
     def __init__(
         self,
         params: ParamsT,
@@ -68,6 +72,7 @@ class GaussNewtonLEnKF(MeasuredSampler):
         imputations: int = 1,
         estimate_noise: bool = False,
     ) -> None:
+        self._layers = KnownLayers()
         super().__init__(
             params,
             lr,
@@ -98,10 +103,13 @@ class GaussNewtonLEnKF(MeasuredSampler):
                 f"{type(self).__name__} needs whole parameters for its Jacobian, and these are "
                 "sharded: use DDP, or tl.LEnKF"
             )
-        jacobian = linearise(outputs, parameters, noise) if parameters else {}
+        jacobian = linearise(outputs, parameters, noise, self._layers) if parameters else {}
         if not jacobian:
             raise ValueError("the outputs do not depend on any of the sampler's parameters")
         return jacobian
+
+    def _update(self, block: Block) -> Update:
+        return langevin_update(block, block.group["lr"])
 
     def _for_gain(self, jacobian: Jacobian) -> Jacobian:
         """The Jacobian as the gain is to use it."""
@@ -133,20 +141,22 @@ class GaussNewtonLEnKF(MeasuredSampler):
                 if parameter in jacobian and block.group["lr"] > 0:
                     values.append(value.view(block.chains, -1))
                     step_sizes[parameter] = block.group["lr"]
-        gain = Gain(self._for_gain(jacobian), step_sizes) if values else None
+        gain = make_gain(self._for_gain(jacobian), step_sizes, self.chains or 1) if values else None
 
         starts = [value.clone() for value in values]
         for block in blocks:
-            langevin_move(block, block.group["lr"])
+            self._move(block)
         if gain is not None:
             self._analyse(gain, values, starts)
 
-    def _analyse(self, gain: Gain, forecasts: list[Tensor], starts: list[Tensor]) -> None:
+    def _analyse(
+        self, gain: Gain | CompiledGain, forecasts: list[Tensor], starts: list[Tensor]
+    ) -> None:
         rows, outputs = gain.observed
-        perturbation = self.noise.normal((len(starts[0]), rows, outputs), gain.factor)
+        perturbation = self.noise.normal((len(starts[0]), rows, outputs), gain.like)
         perturbation *= math.sqrt(2 * self._lowest_temperature() * rows / self.num_data)
         pairs = list(zip(forecasts, starts, strict=True))
-        moves = [(forecast - start).to(gain.factor) for forecast, start in pairs]
+        moves = [(forecast - start).to(gain.like) for forecast, start in pairs]
         for (forecast, start), move in zip(pairs, gain.analyse(moves, perturbation), strict=True):
             torch.add(start, move, out=forecast)
 

@@ -9,7 +9,7 @@ which get their Jacobian in full, like every other parameter.
 """
 
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import torch
@@ -30,6 +30,8 @@ _OPERANDS = {
 _TOLERANCE = 0.03
 _PASSES_AT_ONCE = 32
 _MAX_ENTRIES = 2**29
+# The layers are looked for again after this many batches.
+_USES = 100
 
 
 @dataclass
@@ -76,11 +78,46 @@ class Derivative:
 Jacobian = dict[Tensor, Derivative]
 
 
-def linearise(outputs: Tensor, parameters: Sequence[Tensor], noise: NoiseStream) -> Jacobian:
+@dataclass
+class KnownLayers:
+    """Which candidate was each parameter's Jacobian, the last time that the graph looked alike."""
+
+    shapes: object = None
+    places: list[int] = field(default_factory=list)
+    uses: int = 0
+
+
+def linearise(
+    outputs: Tensor,
+    parameters: Sequence[Tensor],
+    noise: NoiseStream,
+    known: KnownLayers | None = None,
+) -> Jacobian:
     """The Jacobian of `[chains, rows, outputs]` in each parameter that they depend on.
 
-    The graph is left intact. Chains must not depend on one another.
+    The graph is left intact. Chains must not depend on one another. Finding the layers takes as
+    long as all the rest, so `known` remembers them for a while if all are dense.
     """
+    known, candidates = known or KnownLayers(), list(_dense_candidates(outputs))
+    shapes = (
+        [(part.slopes.shape, part.size) for part in candidates],
+        _outline(outputs, parameters),
+        len(parameters),
+    )
+    known.uses += 1
+    if shapes != known.shapes or known.uses > _USES:
+        places, unexplained = _match(outputs, parameters, candidates, noise)
+        if len(places) < len(parameters):
+            dense = {parameter: candidates[place] for parameter, place in places.items()}
+            return dense | _in_full(outputs, unexplained)
+        known.shapes, known.places, known.uses = shapes, [places[each] for each in parameters], 0
+    return {each: candidates[place] for each, place in zip(parameters, known.places, strict=True)}
+
+
+def _match(
+    outputs: Tensor, parameters: Sequence[Tensor], candidates: list[Derivative], noise: NoiseStream
+) -> tuple[dict[Tensor, int], list[Tensor]]:
+    """The place of each dense parameter's candidate, and the other parameters that are used."""
     probe = noise.normal(outputs.shape, outputs)
     gradients = _backward(outputs, parameters, probe)
     unexplained = {
@@ -88,17 +125,17 @@ def linearise(outputs: Tensor, parameters: Sequence[Tensor], noise: NoiseStream)
         for parameter, gradient in zip(parameters, gradients, strict=True)
         if gradient is not None
     }
-    jacobian = {}
-    for part in _dense_candidates(outputs):
+    places = {}
+    for place, part in enumerate(candidates):
         fitting = [key for key, gradient in unexplained.items() if gradient.shape[1] == part.size]
         if not fitting:
             continue
         predicted = part.pull(probe)
         for parameter in fitting:
             if nearly_equal(predicted, unexplained[parameter]):
-                jacobian[parameter] = part
+                places[parameter] = place
                 del unexplained[parameter]
-    return jacobian | _in_full(outputs, list(unexplained))
+    return places, list(unexplained)
 
 
 def gram(parts: Sequence[Derivative], scales: Sequence[float]) -> Tensor:
@@ -163,8 +200,8 @@ def _backward(outputs: Any, inputs: Any, weights: Any, **options: bool) -> tuple
     )
 
 
-def _products(outputs: Tensor) -> list[Any]:
-    """The matrix products in the graph behind `outputs`."""
+def _nodes(outputs: Tensor) -> list[Any]:
+    """The graph behind `outputs`."""
     nodes: list[Any] = [outputs.grad_fn]
     seen = set(nodes)
     for node in nodes:
@@ -172,12 +209,20 @@ def _products(outputs: Tensor) -> list[Any]:
             if parent is not None and parent not in seen:
                 seen.add(parent)
                 nodes.append(parent)
-    return [node for node in nodes if node.name() in _OPERANDS]
+    return nodes
+
+
+def _outline(outputs: Tensor, parameters: Sequence[Tensor]) -> list[object]:
+    """The graph's operations, with each parameter's place where it enters."""
+    places = {id(parameter): place for place, parameter in enumerate(parameters)}
+    return [
+        places.get(id(getattr(node, "variable", None)), node.name()) for node in _nodes(outputs)
+    ]
 
 
 def _dense_candidates(outputs: Tensor) -> Iterator[Derivative]:
     """What a bias's and a weight's Jacobian would be, were each product a dense layer."""
-    products = _products(outputs)
+    products = [node for node in _nodes(outputs) if node.name() in _OPERANDS]
     if not products:
         return
     chains, rows, count = outputs.shape

@@ -1,6 +1,7 @@
 """What the samplers with momentum share: their units, and a step at a given friction."""
 
 import math
+from functools import partial
 from typing import Any, TypeVar
 
 import torch
@@ -9,6 +10,7 @@ from torch.optim.optimizer import ParamsT
 
 from torch_lenkf.errors import require_fraction, require_positive
 from torch_lenkf.kernels import rules
+from torch_lenkf.samplers._engine.update import Update
 from torch_lenkf.samplers.base import Sampler
 from torch_lenkf.samplers.block import Block
 
@@ -78,10 +80,16 @@ def momenta(block: Block) -> list[Tensor]:
     return block.slot("momentum", lambda i: math.sqrt(block.temperature) * block.noise(i))
 
 
-def fixed_friction_move(block: Block) -> None:
-    """Take one step with the injected friction alone."""
+def record_mean_heat(block: Block, heat: Tensor) -> None:
+    """Record the mean square momentum as the kinetic temperature."""
+    block.shared["kinetic_temperature"] = heat / block.size
+
+
+def fixed_friction_update(block: Block) -> Update:
+    """One step with the injected friction alone."""
     decay = block.group["momentum"]
     noise_scale = math.sqrt(block.temperature * (1 - decay**2))
     coefficients = (*kick_and_half_step(block.group), decay, noise_scale)
-    heat = block.apply(rules.kinetic_langevin, coefficients, momenta(block))
-    block.shared["kinetic_temperature"] = heat / block.size
+    return Update(
+        rules.kinetic_langevin, coefficients, (momenta,), partial(record_mean_heat, block)
+    )

@@ -1,6 +1,5 @@
 """The latent of variance splitting, which stands between a model's output and its data."""
 
-import math
 from typing import NamedTuple
 
 import torch
@@ -74,12 +73,12 @@ class Splitting:
         variance = self.split * self.measurement.variance_like(latent.outputs)
         drifted = torch.lerp(latent.value, latent.outputs, epsilon / (2 * variance))
         noise = self.noise.normal(drifted.shape, drifted)
-        return drifted.add_(noise, alpha=math.sqrt(temperature * epsilon))
+        return drifted + (temperature * epsilon) ** 0.5 * noise
 
     def _analyse(
         self, forecast: Tensor, data: Tensor, epsilon: float, temperature: float
     ) -> Tensor:
         inflated = 2 * (1 - self.split) * self.measurement.variance_like(forecast)
         noise = self.noise.normal(forecast.shape, forecast)
-        perturbed = noise.mul_((temperature * inflated) ** 0.5).add_(data)
+        perturbed = data + (temperature * inflated) ** 0.5 * noise
         return forecast.lerp_(perturbed, epsilon / (epsilon + inflated))

@@ -15,11 +15,12 @@ from torch_lenkf.errors import (
 )
 from torch_lenkf.kernels.noise import NoiseStream
 from torch_lenkf.likelihoods import Likelihood
+from torch_lenkf.samplers._engine.update import Update
 from torch_lenkf.samplers.base import PriorLike
 from torch_lenkf.samplers.block import Block
 from torch_lenkf.samplers.latent import Latent, Splitting
 from torch_lenkf.samplers.measured import Batch, MeasuredSampler, NoiseVariance, evaluate
-from torch_lenkf.samplers.sgld import langevin_move
+from torch_lenkf.samplers.sgld import langevin_update
 
 _STAGE_OPTIONS = ("split", "iterations", "decay", "published")
 
@@ -85,6 +86,8 @@ class LEnKF(MeasuredSampler):
         ...     sampler.loss(model(x), y).backward()
         >>> sampler.step(closure)
     """
+
+    _compiles = True
 
     def __init__(
         self,
@@ -158,33 +161,43 @@ class LEnKF(MeasuredSampler):
         if self.restarts == restarts:
             self._stage.latents.update({number: batch.memo for number, batch in batches.items()})
 
-    def _move(self, block: Block) -> None:
-        langevin_move(block, self._latest_lr(block.group))
+    def _update(self, block: Block) -> Update:
+        return langevin_update(block, self._latest_lr(block.group))
 
     def _latest_lr(self, group: dict[str, Any]) -> float:
         return group["lr"] / self._stage.moves ** group["decay"]
 
+    def _latest_epsilon(self, rows: int) -> float:
+        """The papers' step for the move that the parameters have just made."""
+        return 2 * max(map(self._latest_lr, self.param_groups)) / rows
+
     def _observe(self, outputs: Tensor, targets: Tensor, number: int, noise: NoiseStream) -> Batch:
-        outputs = outputs.detach()
+        outputs, temperature = outputs.detach(), self._lowest_temperature()
         splitting = Splitting(self._measurement, self.param_groups[0]["split"], noise)
         latent, residuals = self._stage.latents.get(number), None
         if latent is not None and latent.belongs_to(outputs, targets):
-            value, data = self._advanced(splitting, latent), latent.data
+            data, rows = latent.data, outputs.shape[1]
+            epsilon, share = self._latest_epsilon(rows), rows / self.num_data
+            value = self._next_latent(splitting, latent, epsilon, temperature, share)
         else:
             data = self._measurement.gaussian_data(outputs, targets, noise)
             residuals = data - outputs
-            if self.param_groups[0]["published"]:
-                value = splitting.published_start(outputs, targets)
-            else:
-                value = splitting.conditional(outputs, data, self._lowest_temperature())
+            value = self._first_latent(splitting, outputs, targets, data, temperature)
         latent = Latent(value, outputs, targets, data)
         return Batch(splitting.score(value, outputs), residuals, latent)
 
-    def _advanced(self, splitting: Splitting, latent: Latent) -> Tensor:
-        """The latent's part of the move that the parameters have just made."""
-        rows = latent.outputs.shape[1]
-        epsilon = 2 * max(map(self._latest_lr, self.param_groups)) / rows
-        temperature = self._lowest_temperature()
+    def _first_latent(
+        self, splitting: Splitting, outputs: Tensor, targets: Tensor, data: Tensor, temperature: Any
+    ) -> Tensor:
+        """The latent as a stage begins."""
         if self.param_groups[0]["published"]:
-            return splitting.published_advance(latent, epsilon, temperature, rows / self.num_data)
+            return splitting.published_start(outputs, targets)
+        return splitting.conditional(outputs, data, temperature)
+
+    def _next_latent(
+        self, splitting: Splitting, latent: Latent, epsilon: Any, temperature: Any, share: float
+    ) -> Tensor:
+        """The latent's part of a move, on a batch that holds this `share` of the data."""
+        if self.param_groups[0]["published"]:
+            return splitting.published_advance(latent, epsilon, temperature, share)
         return splitting.advance(latent, epsilon, temperature)

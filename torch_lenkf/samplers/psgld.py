@@ -1,6 +1,7 @@
 """Preconditioned stochastic gradient Langevin dynamics."""
 
 import math
+from functools import partial
 from typing import Any
 
 import torch
@@ -9,6 +10,7 @@ from torch.optim.optimizer import ParamsT
 
 from torch_lenkf.errors import require_count, require_fraction, require_positive
 from torch_lenkf.kernels import rules
+from torch_lenkf.samplers._engine.update import Update
 from torch_lenkf.samplers.base import PriorLike, Sampler
 from torch_lenkf.samplers.block import Block
 from torch_lenkf.samplers.sgld import record_heat
@@ -38,6 +40,8 @@ class pSGLD(Sampler):
 
     The other arguments are those of `Sampler`.
     """
+
+    _compiles = True
 
     def __init__(
         self,
@@ -73,15 +77,18 @@ class pSGLD(Sampler):
         if group["warmup"] is not None:
             require_count("warmup", group["warmup"], minimum=0)
 
-    def _move(self, block: Block) -> None:
+    def _update(self, block: Block) -> Update:
         group = block.group
         adapting = group["warmup"] is None or self.steps < group["warmup"]
         weight = max(1 - group["alpha"], 1 / (self.steps + 2)) if adapting else 0.0
         noise_scale = math.sqrt(2 * group["lr"] * block.temperature / self.num_data)
-        mean_square = block.slot("mean_square", lambda position: _start(block, position))
         coefficients = (group["lr"], noise_scale, weight, group["eps"])
-        square_sum = block.apply(rules.preconditioned_langevin, coefficients, mean_square)
-        record_heat(block, group["lr"], square_sum)
+        record = partial(record_heat, block, group["lr"])
+        return Update(rules.preconditioned_langevin, coefficients, (_mean_square,), record)
+
+
+def _mean_square(block: Block) -> list[Tensor]:
+    return block.slot("mean_square", partial(_start, block))
 
 
 def _start(block: Block, position: int) -> Tensor:

@@ -2,9 +2,10 @@
 
 from torch.optim.optimizer import ParamsT
 
+from torch_lenkf.samplers._engine.update import Update
 from torch_lenkf.samplers.base import PriorLike
 from torch_lenkf.samplers.block import Block
-from torch_lenkf.samplers.kinetic import KineticSampler, fixed_friction_move
+from torch_lenkf.samplers.kinetic import KineticSampler, fixed_friction_update
 
 
 class SGHMC(KineticSampler):
@@ -30,6 +31,8 @@ class SGHMC(KineticSampler):
     The other arguments are those of `Sampler`; `from_time_step` takes a paper's units.
     """
 
+    _compiles = True
+
     def __init__(
         self,
         params: ParamsT,
@@ -53,5 +56,5 @@ class SGHMC(KineticSampler):
             momentum=momentum,
         )
 
-    def _move(self, block: Block) -> None:
-        fixed_friction_move(block)
+    def _update(self, block: Block) -> Update:
+        return fixed_friction_update(block)

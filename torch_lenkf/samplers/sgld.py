@@ -1,11 +1,13 @@
 """Stochastic gradient Langevin dynamics."""
 
 import math
+from functools import partial
 
 from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
 from torch_lenkf.kernels import rules
+from torch_lenkf.samplers._engine.update import Update
 from torch_lenkf.samplers.base import PriorLike, Sampler
 from torch_lenkf.samplers.block import Block
 
@@ -29,6 +31,8 @@ class SGLD(Sampler):
         >>> sampler.step()
     """
 
+    _compiles = True
+
     def __init__(
         self,
         params: ParamsT,
@@ -50,14 +54,14 @@ class SGLD(Sampler):
             seed=seed,
         )
 
-    def _move(self, block: Block) -> None:
-        langevin_move(block, block.group["lr"])
+    def _update(self, block: Block) -> Update:
+        return langevin_update(block, block.group["lr"])
 
 
-def langevin_move(block: Block, lr: float) -> None:
-    """Take one SGLD step of size `lr`."""
+def langevin_update(block: Block, lr: float) -> Update:
+    """One SGLD step of size `lr`."""
     noise_scale = math.sqrt(2 * lr * block.temperature / block.group["num_data"])
-    record_heat(block, lr, block.apply(rules.langevin, (lr, noise_scale)))
+    return Update(rules.langevin, (lr, noise_scale), (), partial(record_heat, block, lr))
 
 
 def record_heat(block: Block, lr: float, square_sum: Tensor) -> None:

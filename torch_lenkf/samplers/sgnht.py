@@ -22,6 +22,8 @@ class SGNHT(AdL):
     gradient thermostats".
     """
 
+    _compiles = True
+
     def __init__(
         self,
         params: ParamsT,

@@ -4,6 +4,7 @@ A friction is kept as its excess over the injected one, times the time step.
 """
 
 from collections.abc import Mapping
+from functools import partial
 from typing import Any
 
 import torch
@@ -11,9 +12,16 @@ from torch import Tensor
 
 from torch_lenkf.kernels import rules
 from torch_lenkf.samplers import shards
+from torch_lenkf.samplers._engine.update import Update
 from torch_lenkf.samplers.block import Block, trainable
 from torch_lenkf.samplers.frictions import FORMS, relaxation
-from torch_lenkf.samplers.kinetic import injected_friction, kick_and_half_step, momenta, time_step
+from torch_lenkf.samplers.kinetic import (
+    injected_friction,
+    kick_and_half_step,
+    momenta,
+    record_mean_heat,
+    time_step,
+)
 
 # Past this a step has lost its momentum anyway. Without a limit, the energy released on the way
 # down to a mode would leave a friction that takes very long to unwind.
@@ -36,30 +44,43 @@ def half_gain(block: Block, functions: int = 1) -> float:
     return gain / (2 * block.temperature * FORMS[group["friction"]].wander(block.size))
 
 
-def scalar_move(block: Block) -> None:
-    """One step with one friction a chain. A first pass, which only reads, measures the kick."""
-    group, temperature, size = block.group, block.temperature, block.size
-    kick, half_step = kick_and_half_step(group)
-    injected, gain = injected_friction(group), half_gain(block)
-    momentum = momenta(block)
+class ScalarThermostat(Update):
+    """One step with one friction a chain. Its coefficients are those of the diagonal rule."""
 
-    before = block.apply(rules.kicked_energy, (kick,), momentum).double() / size
-    excess = block.shared.get("excess", before.new_zeros(())).to(before)
-    halfway = (excess + gain * (before - temperature)).clamp_(max=_LARGEST_EXCESS)
-    decay, noise_scale = relaxation(injected + halfway, injected * temperature)
-    coefficients = (kick, half_step, decay, noise_scale)
-    heat = block.apply(rules.kinetic_langevin, coefficients, momentum).double() / size
-    after = 2 * heat - before
-    block.shared.update(excess=halfway + gain * (after - temperature), kinetic_temperature=heat)
+    def apply(self, block: Block) -> None:
+        """A first pass, which only reads, measures the kick. The friction then sets the second."""
+        kick, half_step, injected, temperature, gain, largest_excess = self.coefficients
+        momentum, size = momenta(block), block.size
+        before = block.apply(rules.kicked_energy, (kick,), momentum).double() / size
+        excess = block.shared.get("excess", before.new_zeros(())).to(before)
+        halfway = (excess + gain * (before - temperature)).clamp_(max=largest_excess)
+        decay, noise_scale = relaxation(injected + halfway, injected * temperature)
+        heat = block.apply(self.rule, (kick, half_step, decay, noise_scale), momentum).double()
+        after = 2 * (heat / size) - before
+        block.shared["excess"] = halfway + gain * (after - temperature)
+        self.record(heat)
 
 
-def diagonal_move(block: Block) -> None:
-    """One step with one friction a coordinate."""
+def _scalar_update(block: Block) -> Update:
+    record = partial(record_mean_heat, block)
+    return ScalarThermostat(rules.kinetic_langevin, _coefficients(block), (momenta,), record)
+
+
+def _diagonal_update(block: Block) -> Update:
+    record = partial(record_mean_heat, block)
+    return Update(rules.diagonal_thermostat, _coefficients(block), (momenta, _excess), record)
+
+
+UPDATES = {"scalar": _scalar_update, "diagonal": _diagonal_update}
+
+
+def _coefficients(block: Block) -> tuple[float, ...]:
     thermostat = injected_friction(block.group), block.temperature, half_gain(block)
-    coefficients = (*kick_and_half_step(block.group), *thermostat, _LARGEST_EXCESS)
-    slots = momenta(block), block.slot("excess")
-    heat = block.apply(rules.diagonal_thermostat, coefficients, *slots)
-    block.shared["kinetic_temperature"] = heat / block.size
+    return (*kick_and_half_step(block.group), *thermostat, _LARGEST_EXCESS)
+
+
+def _excess(block: Block) -> list[Tensor]:
+    return block.slot("excess")
 
 
 def excess_of(group: dict[str, Any], state: Mapping[Tensor, Any], chains: int) -> Tensor:

@@ -1,0 +1,125 @@
+"""The runs of the user's closure during one step of MCLMC."""
+
+import warnings
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import torch
+import torch.distributed as dist
+from torch import Tensor
+
+from torch_lenkf.errors import SamplerWarning
+from torch_lenkf.samplers._microcanonical.coordinates import Coordinates
+from torch_lenkf.samplers._microcanonical.dynamics import Point
+from torch_lenkf.samplers.base import Sampler
+from torch_lenkf.samplers.shards import world_size
+
+# Two gradients on the same rows differ by less than this share, even in half precision.
+_SAME_GRADIENT = 0.1
+
+
+class Evaluations:
+    """Runs a closure, and reads the loss and gradients that it leaves.
+
+    Attributes:
+        result: What the closure last returned.
+        coordinates: After `start`, the parameters that move in this step.
+        is_complete: Whether all parameters that had a gradient were among those.
+    """
+
+    coordinates: Coordinates
+
+    def __init__(self, sampler: Sampler, closure: Callable[[], Any]) -> None:
+        self.sampler, self.closure = sampler, closure
+        self.result: Any = None
+        self.is_complete = True
+
+    def run(self) -> Any:
+        """Run the closure. One that other optimizers run once may leave `zero_grad` out."""
+        for parameter in self.sampler._parameters():
+            parameter.grad = None
+        with torch.enable_grad():
+            self.result = self.closure()
+        return self.result
+
+    def start(self, latest: Point | None) -> Point | None:
+        """The point where the step starts, or None if no parameter has a gradient.
+
+        The last step ended at `latest`, whose gradient still holds if nothing has moved since.
+        At ever longer intervals it is computed anew, to check that the closure repeats itself.
+        """
+        sampler, restarts = self.sampler, self.sampler.restarts
+        latest = latest if latest is not None and self._is_at(latest) else None
+        if latest is not None and sampler.steps.bit_count() > 1:
+            gradients, loss = latest.gradients, latest.loss
+        else:
+            gradients, loss = self._evaluate()
+            if latest is not None:
+                _require_same(gradients, latest.gradients)
+        if not (blocks := sampler._ready_blocks(gradients)):
+            return None
+        self.coordinates = Coordinates(blocks)
+        if sampler.restarts > restarts:
+            self.coordinates.move_to(self.coordinates.position())
+            return self.here()
+        return _point(self.coordinates, gradients, loss)
+
+    def here(self) -> Point:
+        """Run the closure at the present parameters."""
+        found, loss = self._evaluate()
+        moving = self.coordinates.parameters
+        self.is_complete &= found.keys() <= set(moving)
+        gradients = {
+            each: found[each] if each in found else torch.zeros_like(each) for each in moving
+        }
+        return _point(Coordinates(self.sampler._blocks(gradients)), gradients, loss)
+
+    def _evaluate(self) -> tuple[dict[Tensor, Tensor], Tensor | None]:
+        self.run()
+        moving = (
+            each for each in self.sampler._parameters() if each.requires_grad and each.numel()
+        )
+        # Copies, since the user's `zero_grad` may clear `.grad` in place.
+        gradients = {each: each.grad.to_dense().clone() for each in moving if each.grad is not None}
+        return gradients, self._loss()
+
+    def _loss(self) -> Tensor | None:
+        loss, sampler = self.result, self.sampler
+        if isinstance(loss, float):
+            loss = torch.tensor(loss, dtype=torch.float32)
+        if not isinstance(loss, Tensor) or loss.numel() not in (1, sampler.chains):
+            return None
+        loss = loss.detach().flatten().clone()
+        if world_size() > 1 and not sampler.independent:
+            # Replicas share their gradient, and must agree on the energy as well.
+            dist.all_reduce(loss)
+            loss /= world_size()
+        return loss
+
+    def _is_at(self, point: Point) -> bool:
+        blocks = self.sampler._blocks(point.gradients)
+        if sum(len(block.parameters) for block in blocks) != len(point.gradients):
+            return False
+        position = Coordinates(blocks).position()
+        return position.device == point.position.device and torch.equal(position, point.position)
+
+
+def _point(coordinates: Coordinates, gradients: dict[Tensor, Tensor], loss: Tensor | None) -> Point:
+    gradient = coordinates.join(
+        [each for block in coordinates.blocks for each in block.full_gradients()]
+    )
+    of_loss = coordinates.join([gradients[each] for each in coordinates.parameters]).to(gradient)
+    return Point(coordinates.position(), gradient, coordinates.chains * of_loss, loss, gradients)
+
+
+def _require_same(found: Mapping[Tensor, Tensor], earlier: Mapping[Tensor, Tensor]) -> None:
+    pairs = [(found[each].float(), earlier[each].float()) for each in found.keys() & earlier.keys()]
+    difference = sum(float((first - second).square().sum()) for first, second in pairs)
+    if difference > _SAME_GRADIENT**2 * sum(float(first.square().sum()) for first, _ in pairs):
+        warnings.warn(
+            "MCLMC's closure gave two different gradients at the same parameters, so the draws "
+            "will not follow the posterior. It must use all rows at every step, and no dropout. "
+            "For minibatches use tl.SGHMC or tl.AdL.",
+            SamplerWarning,
+            stacklevel=2,
+        )

@@ -1,0 +1,78 @@
+"""All of a sampler's moving parameters as one matrix, with a row for each chain."""
+
+import math
+from collections.abc import Callable, Sequence
+from functools import partial
+
+import torch
+from torch import Tensor
+
+from torch_lenkf.samplers.block import Block
+
+
+class Coordinates:
+    """Reads and writes the blocks' values and state as `[chains, size]`.
+
+    Attributes:
+        size: The number of coordinates in a chain.
+    """
+
+    def __init__(self, blocks: list[Block]) -> None:
+        if any(block.sharded for block in blocks):
+            raise ValueError("MCLMC needs whole parameters, and these are sharded: use DDP")
+        self.blocks, self.chains = blocks, blocks[0].chains
+        self.parameters = [each for block in blocks for each in block.parameters]
+        self.size = sum(block.size for block in blocks)
+
+    def position(self) -> Tensor:
+        """The values."""
+        return self.join([value.detach() for block in self.blocks for value in block.values])
+
+    def move_to(self, position: Tensor) -> None:
+        """Set the parameters. At a prior's bound they are reflected, with the stored velocity."""
+        self.fill([value for block in self.blocks for value in block.values], position)
+        for block in self.blocks:
+            block.commit()
+
+    def read(self, name: str, start: Callable[[Block, int], Tensor] | None = None) -> Tensor:
+        """A slot of the sampler's state. A new one is zero, or `start(block, position)`."""
+        return self.join(self._slot(name, start))
+
+    def write(self, name: str, matrix: Tensor) -> None:
+        """Set a slot."""
+        self.fill(self._slot(name, None), matrix)
+
+    def forget(self, *names: str) -> None:
+        """Free the memory of slots."""
+        for block in self.blocks:
+            for parameter in block.parameters:
+                for name in names:
+                    block._state[parameter].pop(name, None)
+
+    def units(self) -> Tensor:
+        """How far each coordinate moves in a step, for a unit of velocity and of the stretch."""
+        scale = self.read("scale", lambda block, i: torch.ones_like(block.values[i]))
+        parts = scale.split([block.size for block in self.blocks], dim=1)
+        for part, block in zip(parts, self.blocks, strict=True):
+            part *= math.sqrt(self.size * block.group["lr"] / block.group["num_data"])
+        return scale
+
+    def join(self, tensors: Sequence[Tensor]) -> Tensor:
+        """Tensors that are shaped as the values, as a new matrix."""
+        device = tensors[0].device
+        return torch.cat([each.reshape(self.chains, -1).to(device) for each in tensors], dim=1)
+
+    def split(self, matrix: Tensor) -> list[Tensor]:
+        """Views of a matrix's first `size` columns that are shaped as the parameters."""
+        sizes = [each.numel() // self.chains for each in self.parameters]
+        parts = matrix[:, : self.size].split(sizes, dim=1)
+        return [part.view(each.shape) for part, each in zip(parts, self.parameters, strict=True)]
+
+    def fill(self, tensors: Sequence[Tensor], matrix: Tensor) -> None:
+        """The inverse of `join`."""
+        for tensor, part in zip(tensors, self.split(matrix), strict=True):
+            tensor.copy_(part)
+
+    def _slot(self, name: str, start: Callable[[Block, int], Tensor] | None) -> list[Tensor]:
+        parts = (block.slot(name, start and partial(start, block)) for block in self.blocks)
+        return [tensor for part in parts for tensor in part]

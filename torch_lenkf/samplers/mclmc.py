@@ -1,0 +1,263 @@
+"""Microcanonical Langevin Monte Carlo."""
+
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.optim.optimizer import ParamsT
+
+from torch_lenkf.errors import SamplerWarning, require_choice, require_count, require_positive
+from torch_lenkf.kernels import microcanonical
+from torch_lenkf.samplers._engine.update import Update
+from torch_lenkf.samplers._microcanonical.closure import Evaluations
+from torch_lenkf.samplers._microcanonical.coordinates import Coordinates
+from torch_lenkf.samplers._microcanonical.dynamics import Point, Trajectory, by_chain
+from torch_lenkf.samplers._microcanonical.warmup import Warmup
+from torch_lenkf.samplers.base import PriorLike, Sampler
+from torch_lenkf.samplers.block import Block
+from torch_lenkf.samplers.sgld import langevin_update
+
+_COMMON_OPTIONS = ("temperature", "energy_variance", "warmup", "persistence", "precondition")
+_FIRST_PERSISTENCE = 10.0
+_MOST_UNDONE = 0.02
+
+
+class MCLMC(Sampler):
+    """Microcanonical Langevin dynamics: a chain of constant speed that the full gradient steers.
+
+    With `U = N * loss - log prior`, a unit velocity `u` in `d` dimensions, and `f = -grad U / T`:
+
+        d theta = u dt
+        d u     = (I - u u^T) (f dt / (d - 1) + noise)
+
+    A step of length `eps` is a kick of `b eps`, a drift of `eps / 2`, a kick of `(1 - 2 b) eps`,
+    another drift and a kick of `b eps`, with `b = 0.193`. Each kick is solved exactly, and noise
+    then turns `u` a little. The target is `(likelihood * prior) ** (1 / T)`, reached as
+    `energy_variance` goes to 0. At temperature 0 a step is one of gradient descent.
+
+    Call `step(closure)`, with a closure that computes the loss on **all** rows and returns it. A
+    step runs it twice. During the warm-up each chain tunes its own step, so that the error in
+    the energy has the variance `energy_variance * d`; let the burn-in outlast it. A step whose
+    error is wild or undefined is undone, and the chain turns back.
+
+    Source: Robnik, De Luca, Silverstein and Seljak (2023), "Microcanonical Hamiltonian Monte
+    Carlo"; Robnik and Seljak (2023), "Fluctuation without dissipation".
+
+    Args:
+        lr: Sets only the first step, `eps = sqrt(d * lr / N)`, which is as far as `SGHMC` would
+            go. The tuned step is a multiple of that, so groups and schedulers still scale it.
+        energy_variance: The default suits an accurate posterior. Networks predict better at 0.1.
+        warmup: The number of steps that tune. With 0, `lr` alone sets the step.
+        persistence: The number of steps that a velocity lasts. By default it is tuned to those
+            that cross the posterior once.
+        precondition: Tune a scale for each coordinate too.
+
+    The other arguments are those of `Sampler`. Groups may differ in `lr` and `prior` alone.
+
+    Example:
+        >>> model, x, y = torch.nn.Linear(3, 1), torch.randn(50, 3), torch.randn(50, 1)
+        >>> sampler = MCLMC(model.parameters(), num_data=50)
+        >>> def closure():
+        ...     loss = (model(x) - y).square().mean() / 2
+        ...     loss.backward()
+        ...     return loss
+        >>> loss = sampler.step(closure)
+    """
+
+    _compiles = True
+
+    def __init__(
+        self,
+        params: ParamsT,
+        lr: float = 1e-2,
+        *,
+        num_data: int,
+        prior: PriorLike = None,
+        temperature: float = 1.0,
+        chains: int | None = None,
+        seed: int | None = None,
+        energy_variance: float = 1e-4,
+        warmup: int = 500,
+        persistence: float | None = None,
+        precondition: bool = True,
+    ) -> None:
+        self._latest: Point | None = None
+        self._has_warned = False
+        super().__init__(
+            params,
+            lr,
+            num_data=num_data,
+            prior=prior,
+            temperature=temperature,
+            chains=chains,
+            seed=seed,
+            energy_variance=energy_variance,
+            warmup=warmup,
+            persistence=persistence,
+            precondition=precondition,
+        )
+
+    def step(self, closure: Callable[[], Any] | None = None) -> Any:
+        """Take one step. The closure may return the mean loss, or one loss for each chain.
+
+        Returns:
+            What the closure last returned.
+
+        Raises:
+            TypeError: There is no closure.
+            DivergenceError: The gradient is not finite where the step starts.
+        """
+        if closure is None:
+            raise TypeError(
+                "MCLMC needs two gradients a step: call step(closure), with a closure that runs "
+                "the model on all rows, calls backward and returns the loss. A GradScaler passes "
+                "no closure, so use bfloat16 or full precision."
+            )
+        evaluations = Evaluations(self, closure)
+        if self._is_descending():
+            self._latest = None
+            return super().step(evaluations.run)
+        with torch.no_grad(), np.errstate(all="ignore"):
+            if (start := evaluations.start(self._latest)) is not None:
+                self._latest = None
+                self._take_step(evaluations, start)
+        return evaluations.result
+
+    def diagnostics(self) -> dict[str, Tensor]:
+        """Readings at the last step: one number a chain. Before the first step there are none.
+
+        `step_size` is the distance that a step covers, in the first group's units before any
+        preconditioning. `energy_variance` is the last step's squared energy error over `d`.
+        `undone` counts the steps since the warm-up that were undone, and `persistence` is in steps.
+        """
+        if "stretch" not in self._shared:
+            return {}
+        group, size = self.param_groups[0], self._shared["size"]
+        step_size = self._shared["stretch"] * (size * group["lr"] / self.num_data).sqrt()
+        readings = {"step_size": step_size, "energy_variance": self._shared["squared_error"] / size}
+        return {
+            **readings,
+            "undone": self._shared["undone"].clone(),
+            "persistence": self._persistence(),
+        }
+
+    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
+        """Continue from what `state_dict` returned. State that does not fit changes nothing."""
+        super().load_state_dict(state_dict)
+        self._latest = None
+
+    @property
+    def _shared(self) -> dict[str, Tensor]:
+        return self.param_groups[0]["shared"]
+
+    def _check_group(self, group: dict[str, Any]) -> None:
+        super()._check_group(group)
+        require_positive("energy_variance", group["energy_variance"])
+        require_count("warmup", group["warmup"], minimum=0)
+        require_choice("precondition", group["precondition"], (False, True))
+        if group["persistence"] is not None:
+            require_positive("persistence", group["persistence"])
+        for name in _COMMON_OPTIONS:
+            if group[name] != self.param_groups[0][name]:
+                raise ValueError(
+                    f"all groups share one velocity, so {name} cannot differ between them"
+                )
+
+    def _is_descending(self) -> bool:
+        return self.exploring or self.param_groups[0]["temperature"] == 0
+
+    def _update(self, block: Block) -> Update:
+        return langevin_update(block, block.group["lr"])
+
+    def _take_step(self, evaluations: Evaluations, start: Point) -> None:
+        coordinates, shared = evaluations.coordinates, self._shared
+        velocity = self._velocity(coordinates)
+        weight = self.num_data / self.param_groups[0]["temperature"]
+        path = Trajectory(coordinates, shared["spare"].numpy(), shared["stretch"].numpy(), weight)
+        try:
+            end, squared_error = path.run(start, evaluations.here)
+        except BaseException:
+            coordinates.move_to(start.position)
+            coordinates.write("momentum", velocity[:, :-1])
+            raise
+
+        ahead = torch.cat([path.velocity, by_chain(path.spare, velocity)], dim=1)
+        tame = self._judge(squared_error, path.gain, coordinates.size)
+        if tame.all():
+            self._latest = end if evaluations.is_complete else None
+        else:
+            kept = torch.from_numpy(tame).to(velocity.device)[:, None]
+            coordinates.move_to(end.position.where(kept, start.position))
+            ahead = ahead.where(kept, -velocity)
+            end = end._replace(gradient=end.gradient.where(kept, start.gradient))
+        self._refresh(coordinates, ahead)
+        self.steps += 1
+        self._after_step(coordinates, end.gradient)
+
+    def _velocity(self, coordinates: Coordinates) -> Tensor:
+        """The unit velocity with its spare dimension. State that is missing is started."""
+        shared, ones = (
+            self._shared,
+            torch.ones(coordinates.chains, dtype=torch.float64, device="cpu"),
+        )
+        if "stretch" not in shared:
+            shared.update(stretch=ones.clone(), persistence=_FIRST_PERSISTENCE * ones)
+            shared.update(dict.fromkeys(("spare", "squared_error", "undone"), 0 * ones))
+        shared["size"] = coordinates.size * ones
+        is_new = any("momentum" not in self.state[each] for each in coordinates.parameters)
+        velocity = coordinates.read("momentum", lambda block, position: block.noise(position))
+        velocity = torch.cat([velocity, by_chain(shared["spare"].numpy(), velocity)], dim=1)
+        return self._set_velocity(coordinates, velocity) if is_new else velocity
+
+    def _set_velocity(self, coordinates: Coordinates, direction: Tensor) -> Tensor:
+        velocity = direction / direction.norm(dim=1, keepdim=True)
+        coordinates.write("momentum", velocity[:, :-1])
+        self._shared["spare"] = velocity[:, -1].cpu().double().clone()
+        return velocity
+
+    def _judge(self, squared_error: np.ndarray, gain: np.ndarray, size: int) -> np.ndarray:
+        """Tune the step by its energy error, and say for each chain whether the step stands."""
+        shared, wanted = self._shared, self.param_groups[0]["energy_variance"] * size
+        shared["squared_error"] = torch.from_numpy(squared_error)
+        if weight := self._warmup().tuning_weight(self.steps + 1):
+            squared_error = microcanonical.discounted(squared_error, gain, wanted, size + 1)
+            stretch = microcanonical.retuned(
+                shared["stretch"].numpy(), squared_error, wanted, weight
+            )
+            shared["stretch"] = torch.from_numpy(stretch)
+        tame = microcanonical.is_tame(squared_error, wanted)
+        if not weight:
+            shared["undone"] = shared["undone"] + torch.from_numpy(~tame)
+        return tame
+
+    def _refresh(self, coordinates: Coordinates, velocity: Tensor) -> None:
+        scale = microcanonical.refresh_scale(self._persistence().numpy(), velocity.shape[1])
+        noise = self.noise.normal(velocity.shape, velocity)
+        self._set_velocity(coordinates, velocity + by_chain(scale, velocity) * noise)
+
+    def _persistence(self) -> Tensor:
+        tuned, given = self._shared["persistence"], self.param_groups[0]["persistence"]
+        return tuned.clone() if given is None else torch.full_like(tuned, given)
+
+    def _warmup(self) -> Warmup:
+        return Warmup(self.param_groups[0])
+
+    def _after_step(self, coordinates: Coordinates, gradient: Tensor) -> None:
+        """Adapt the scales and the persistence during the warm-up, and then watch the chains."""
+        warmup = self._warmup()
+        if self.steps <= warmup.length:
+            warmup.read(coordinates, gradient, self.steps)
+            return
+        undone, taken = int(self._shared["undone"].max()), self.steps - warmup.length
+        if undone > 5 + _MOST_UNDONE * taken and not self._has_warned:
+            self._has_warned = True
+            warnings.warn(
+                f"A chain of MCLMC has undone {undone} of its {taken} steps since the warm-up, so "
+                "it misses a part of the posterior. Lower energy_variance or lengthen the warmup, "
+                "and sample a scale by its logarithm.",
+                SamplerWarning,
+                stacklevel=2,
+            )
