@@ -24,6 +24,7 @@ if TYPE_CHECKING:
     from torch_lenkf.errors import DivergenceError, SamplerWarning
     from torch_lenkf.flows.aldi_sampler import ALDI
     from torch_lenkf.kernels.noise import NoiseStream
+    from torch_lenkf.loop import run_sampler
     from torch_lenkf.posterior import Posterior, diagnostics, plots, selection
     from torch_lenkf.samplers import bases
     from torch_lenkf.samplers.adam_langevin import AdamLangevin
@@ -33,6 +34,7 @@ if TYPE_CHECKING:
     from torch_lenkf.samplers.gauss_newton import GaussNewtonLEnKF
     from torch_lenkf.samplers.lenkf import LEnKF
     from torch_lenkf.samplers.linear_lenkf import LinearLEnKF
+    from torch_lenkf.samplers.mclmc import MCLMC
     from torch_lenkf.samplers.psgld import pSGLD
     from torch_lenkf.samplers.sghmc import SGHMC
     from torch_lenkf.samplers.sgld import SGLD
@@ -42,6 +44,7 @@ __version__ = "0.1.0"
 
 __all__ = [
     "ALDI",
+    "MCLMC",
     "SGHMC",
     "SGLD",
     "SGNHT",
@@ -70,6 +73,7 @@ __all__ = [
     "pSGLD",
     "plots",
     "priors",
+    "run_sampler",
     "sample",
     "schedules",
     "scores",
@@ -88,6 +92,7 @@ _HOMES = {
     "GaussNewtonLEnKF": "samplers.gauss_newton",
     "LEnKF": "samplers.lenkf",
     "LinearLEnKF": "samplers.linear_lenkf",
+    "MCLMC": "samplers.mclmc",
     "NoiseStream": "kernels.noise",
     "Posterior": "posterior",
     "SGHMC": "samplers.sghmc",
@@ -99,6 +104,7 @@ _HOMES = {
     "Verdict": "auto",
     "eAdL": "samplers.eadl",
     "pSGLD": "samplers.psgld",
+    "run_sampler": "loop",
     "sample": "auto",
     "tune_step_size": "auto",
 }

@@ -1,0 +1,103 @@
+"""Hands the compiled loop the steps of the Gauss-Newton LEnKF."""
+
+import math
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torch_lenkf.ensemble.slots import State
+from torch_lenkf.kernels.tape import gain
+from torch_lenkf.kernels.tape.gauss_newton_steps import Analyses, run_analysed_moves
+from torch_lenkf.kernels.tape.rule_steps import Moves
+from torch_lenkf.kernels.tracing.graph import NotCompilableError
+from torch_lenkf.kernels.tracing.program import Role
+from torch_lenkf.kernels.tracing.trace import Trace
+from torch_lenkf.loop._batches import BatchOrder
+from torch_lenkf.loop._gradient import CompiledGradient
+from torch_lenkf.loop._objective import ModelObjective
+from torch_lenkf.loop._rule_runs import RuleRuns
+from torch_lenkf.samplers._engine.update import Update
+from torch_lenkf.samplers.block import Block
+from torch_lenkf.samplers.compiled_gain import describe, suits_kernel
+from torch_lenkf.samplers.gauss_newton import GaussNewtonLEnKF
+from torch_lenkf.samplers.jacobian import Derivative
+
+
+class GaussNewtonRuns(RuleRuns):
+    """The tape also stores each layer's inputs and slopes, which make up the Jacobian."""
+
+    def __init__(
+        self, sampler: GaussNewtonLEnKF, gradient: CompiledGradient, batches: BatchOrder
+    ) -> None:
+        super().__init__(sampler, gradient, batches)
+        assert isinstance(gradient.objective, ModelObjective)
+        self._objective = gradient.objective
+        program = gradient.record(self._trace)
+        self._parameters = list(gradient.gradients)
+        own: State = {}
+        parts = [self._part(gradient, each, own) for each in self._parameters]
+        if not suits_kernel(parts, gradient.chains):
+            raise NotCompilableError("the batch has too many observations for the compiled gain")
+        self.binding = gradient.bind(program, extra={Role.OWN: own})
+
+        self._buffers = [torch.empty_like(each) for each in self._parameters]
+        records, dtype = describe(parts), self.binding.dtype
+        records["move"], records["target"] = (
+            [each.data_ptr() for each in side] for side in (self._buffers, self._parameters)
+        )
+        layers = [self._layers[gradient.names[each]] for each in self._parameters]
+        records["shared"] = [layer.is_shared and not layer.is_bias for layer in layers]
+        count, lanes = (
+            batches.batch_size * self._outputs,
+            min(torch.get_num_threads(), gradient.chains),
+        )
+        workspace = gain.new_workspace(records, count, lanes, dtype)
+        innovations = np.empty((gradient.chains, count), dtype)
+        self._system = gain.System(
+            records, np.empty(0, dtype), self._outputs, innovations, workspace
+        )
+
+    def _updates_of_step(self, blocks: list[Block]) -> list[list[Update]]:
+        rows = self.batches.batch_size
+        lr = {each: block.group["lr"] for block in blocks for each in block.parameters}
+        noise_scale = math.sqrt(
+            2 * self.sampler._lowest_temperature() * rows / self.sampler.num_data
+        )
+        self._settings.append((noise_scale, *(lr[each] / rows for each in self._parameters)))
+        # Without a step there is no analysis, and no noise is drawn for one.
+        return super()._updates_of_step(blocks) if any(lr.values()) else [[None]]  # type: ignore[list-item]
+
+    def _count_lanes(self, moves: int) -> int:
+        return min(super()._count_lanes(10 * moves), len(self._system.workspace))
+
+    def _make(self, planned: list[list[Update]], moves: Moves) -> bool:
+        analyses = Analyses(self._system, moves.settings[:, 1:].copy(), moves.settings[:, 0].copy())
+        self.sampler.noise.counter += len(planned)
+        return run_analysed_moves(self.binding, moves, analyses)
+
+    def _trace(self, trace: Trace, state: State, batch: Any) -> None:
+        measurement = self.sampler._measurement
+        outputs, _ = measurement.align(*self._objective.outputs(state, batch), None)
+        self._outputs = outputs.numel()
+        self._layers = trace.store_jacobian(outputs * measurement.variance_like(outputs) ** -0.5)
+        loss = self._objective.loss(state, batch)
+        trace.report(loss)
+        trace.differentiate(loss)
+
+    def _part(self, gradient: CompiledGradient, parameter: Tensor, own: State) -> Derivative:
+        """A parameter's Jacobian, in new tensors that are added to the tape's `own`."""
+        layer = self._layers.get(gradient.names[parameter])
+        if (
+            layer is None
+            or layer.width * (1 if layer.is_bias else layer.features) * gradient.chains
+            != parameter.numel()
+        ):
+            raise NotCompilableError(f"{gradient.names[parameter]} is not one dense layer's own")
+        shape = gradient.chains, self.batches.batch_size
+        slopes = own.setdefault(
+            layer.slopes, parameter.new_zeros(*shape, self._outputs, layer.width)
+        )
+        inputs = own.setdefault(layer.inputs, parameter.new_zeros(*shape, layer.features))
+        return Derivative(slopes, None if layer.is_bias else inputs)
