@@ -47,6 +47,12 @@ class Chains:
         self._sampler.param_groups[0].update(lr=pace.step**2, momentum=pace.momentum)
         self.steps = self.blocked = self.divergent = 0
 
+    def move_to(self, points: Tensor) -> None:
+        """Put the chains elsewhere."""
+        self.points = points.to(self.points)
+        self.gradient = self.target.evaluate(self.points)[1]
+        self.slope = self.preconditioner.contract(self.gradient)
+
     @torch.no_grad()
     def step(self) -> None:
         """Move every chain once. One that cannot stay where it lands turns back."""

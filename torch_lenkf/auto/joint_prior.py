@@ -5,11 +5,11 @@ from collections.abc import Mapping
 from typing import Any
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from torch_lenkf.auto.layout import Layout
 from torch_lenkf.posterior.models import select_names
-from torch_lenkf.priors import Normal, Prior, as_prior
+from torch_lenkf.priors import Centred, Normal, Prior, as_prior
 
 
 def priors_by_name(prior: Any, layout: Layout) -> dict[str, Prior]:
@@ -23,8 +23,31 @@ def priors_by_name(prior: Any, layout: Layout) -> dict[str, Prior]:
             names = select_names(key, layout.shapes, {})
         except KeyError as error:
             raise ValueError(f"in prior, {error.args[0]}") from None
-        chosen.update(dict.fromkeys(names, as_prior(prior[key])))
+        chosen.update(dict.fromkeys(names, _simplified(as_prior(prior[key]))))
     return {name: each for name, each in chosen.items() if each is not None}
+
+
+def resolve_centres(prior: Any, model: nn.Module) -> Any:
+    """`prior`, with each `Centred` one replaced by one for each parameter, on its own centre."""
+    given = prior.values() if isinstance(prior, Mapping) else [prior]
+    if not any(isinstance(each, Centred) for each in given):
+        return prior
+    priors = priors_by_name(prior, Layout(model))
+    names, parameters = zip(*model.named_parameters(), strict=True)
+    for index, name in enumerate(names):
+        if isinstance(centred := priors.get(name), Centred):
+            centre = centred.centre_of(parameters, names, index)
+            priors[name] = Centred(
+                centred.prior, parameters[index].detach() if centre is None else centre
+            )
+    return priors
+
+
+def _simplified(prior: Prior | None) -> Prior | None:
+    """Torch's own `Normal(0, std)` as ours, which the compiled loop knows."""
+    normal: Any = getattr(prior, "distribution", None)
+    is_plain = type(normal) is torch.distributions.Normal and not normal.batch_shape
+    return Normal(float(normal.scale)) if is_plain and normal.loc == 0 else prior
 
 
 class JointPrior:
@@ -39,7 +62,7 @@ class JointPrior:
     def __init__(self, layout: Layout, priors: Mapping[str, Prior], fallback: Tensor) -> None:
         self._layout = layout
         self._fallback = layout.unflatten(fallback)
-        self._others = dict(priors)
+        self.priors, self._others = priors, dict(priors)
         # Normal priors are the usual case, and one product serves them all.
         self._precision = torch.zeros_like(fallback, dtype=torch.float32)
         for name, precision in layout.unflatten(self._precision).items():

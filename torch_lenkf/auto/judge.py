@@ -14,21 +14,9 @@ from torch_lenkf.posterior import Posterior
 from torch_lenkf.posterior.diagnostics import ess_bulk, ess_tail, r_hat
 
 _WATCHED_PARAMETERS = 500
-_WATCHED_ROWS = 32
 _DIVERGENT_SHARE = 1e-3
-_INTERRUPTED = "The run was interrupted: these are the draws so far."
-
-
-class Standard(NamedTuple):
-    """What a run has to reach."""
-
-    judged_on: str
-    r_hat: float
-    ess: float
-
-
-# Predictions are averaged and not tabulated, so they need fewer draws than parameters do.
-_STANDARDS = {True: Standard("parameters", 1.05, 400), False: Standard("predictions", 1.1, 50)}
+# What a run has to reach.
+_LARGEST_R_HAT, LEAST_ESS = 1.05, 400
 
 
 class Mixing(NamedTuple):
@@ -49,11 +37,9 @@ class Judge:
     def __init__(self, start: Start) -> None:
         self.start = start
         self.chains: Chains = start.warmup.chains
-        self.standard = _STANDARDS[start.identified]
         self.improper = start.improper_parameter()
         self.mixing = Mixing()
         target, generator = self.chains.target, self.chains.noise.generator()
-        self._rows = torch.randperm(target.size, generator=generator)[:_WATCHED_ROWS]
         self._watched = torch.randperm(len(target.start), generator=generator)[:_WATCHED_PARAMETERS]
         shape = self.chains.preconditioner
         self._virial = _Virial(self.chains, shape) if isinstance(shape, Dense) else None
@@ -65,25 +51,21 @@ class Judge:
 
     def measure(self, posterior: Posterior) -> None:
         """Update `mixing` from all draws so far."""
-        if posterior.draws < 4:
+        if posterior.draws == 0:
             return
-        series = torch.cat([self._series(block) for block in posterior.blocks()], dim=1)
-        spared = 0.0 if self.start.identified else 0.1
-        # A coordinate that never moved has no R-hat, and has not mixed.
-        worst = float(r_hat(series).nan_to_num(1e6, 1e6).quantile(1 - spared))
-        ess = float(torch.minimum(ess_bulk(series), ess_tail(series)).quantile(spared))
-        apart = self.start.identified and worst > 1.2 and _each_settled(series)
-        self.mixing = Mixing(worst, ess, apart)
+        points = map(self.chains.target.layout.flatten, posterior.blocks())
+        series = torch.cat([block[..., self._watched] for block in points], dim=1)
+        mixing = mixing_of(series, spared=0.0)
+        self.mixing = mixing._replace(apart=mixing.r_hat > 1.2 and _each_settled(series))
 
-    def verdict(self, draws: int, interrupted: bool) -> Verdict:
+    def verdict(self, draws: int, is_out_of_time: bool) -> Verdict:
         """The verdict as of the last `measure`, on `draws` draws a chain."""
         chains, tolerance = self.chains, self.start.warmup.tolerance
         bias = chains.pace.bias
         # The identity behind the virial fails at a wall, and where chains have not mixed.
         if self._virial is not None and self._has_mixed() and not chains.blocked:
             bias = max(bias, self._virial.error())
-        problems = {"interrupted": _INTERRUPTED} if interrupted else {}
-        problems.update(self._mixing_problem(draws))
+        problems = self._mixing_problem(draws, is_out_of_time)
         if (share := chains.share(chains.divergent)) > _DIVERGENT_SHARE:
             problems["divergent"] = (
                 f"{share:.1%} of the steps diverged and were undone, so narrow parts of the "
@@ -95,18 +77,14 @@ class Judge:
                 f"The steps distort a variance by about {bias:.0%}. Pass "
                 f"tolerance={tolerance / 4:.2g}, or a larger batch_size."
             )
-        return Verdict(self.mixing.r_hat, self.mixing.ess, bias, self.standard.judged_on, problems)
+        return Verdict(self.mixing.r_hat, self.mixing.ess, bias, "parameters", problems)
 
     def _has_mixed(self) -> bool:
-        return self.mixing.r_hat <= self.standard.r_hat and self.mixing.ess >= self.standard.ess
+        return self.mixing.r_hat <= _LARGEST_R_HAT and self.mixing.ess >= LEAST_ESS
 
-    def _mixing_problem(self, draws: int) -> dict[str, str]:
+    def _mixing_problem(self, draws: int, is_out_of_time: bool) -> dict[str, str]:
         if self.improper is not None:
-            return {
-                "improper": f"The posterior seems improper: nothing keeps {self.improper} from "
-                "drifting without bound. Give it a prior, or drop inputs that repeat others or "
-                "that separate the classes."
-            }
+            return {"improper": improper_advice(self.improper)}
         modes = len(self.start.modes)
         unvisited = modes > len(self.chains.points)
         if self.mixing.apart or unvisited or (modes > 1 and not self._has_mixed()):
@@ -117,25 +95,29 @@ class Judge:
             }
         if self._has_mixed():
             return {}
+        more = "a longer time_limit" if is_out_of_time else f"draws={max(4 * draws, 200)} or more"
         return {
-            "too_short": f"The run is too short: it needs R-hat at most {self.standard.r_hat} and "
-            f"ESS at least {self.standard.ess}. Pass draws={max(4 * draws, 200)} or more, and "
-            "if R-hat stays high, a longer warmup."
+            "too_short": f"The run is too short: it needs R-hat at most {_LARGEST_R_HAT} and "
+            f"ESS at least {LEAST_ESS}. Pass {more}, and if R-hat stays high, a longer warmup."
         }
 
-    def _series(self, block: dict[str, Tensor]) -> Tensor:
-        target = self.chains.target
-        points = target.layout.flatten(block)
-        if self.start.identified:
-            return points[..., self._watched]
-        losses = target.row_losses(points.flatten(0, 1).to(self.chains.points), self._rows)
-        return losses.unflatten(0, points.shape[:2])
+
+def mixing_of(series: Tensor, spared: float) -> Mixing:
+    """The worst R-hat and ESS in `[chains, draws, quantities]`, but for a `spared` share."""
+    if series.shape[1] < 4:
+        return Mixing()
+    # A quantity that never moved has no R-hat, and has not mixed.
+    worst = r_hat(series).nan_to_num(1e6, 1e6).quantile(1 - spared)
+    ess = torch.minimum(ess_bulk(series), ess_tail(series)).quantile(spared)
+    return Mixing(float(worst), float(ess))
 
 
-def verdict_without_draws() -> Verdict:
-    """The verdict on a run that was interrupted before it began to sample."""
-    problems = {"interrupted": "The run was interrupted during warm-up, so there are no draws."}
-    return Verdict(math.nan, math.nan, math.nan, "parameters", problems)
+def improper_advice(name: str) -> str:
+    """What the verdict says of a parameter that nothing keeps finite."""
+    return (
+        f"The posterior seems improper: nothing keeps {name} from drifting without bound. Give it "
+        "a prior, or drop inputs that repeat others or that separate the classes."
+    )
 
 
 def _each_settled(series: Tensor) -> bool:

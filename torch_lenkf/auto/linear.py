@@ -12,7 +12,8 @@ class _WeightFirstLinear(nn.Linear):
     """
 
     def forward(self, inputs: Tensor) -> Tensor:
-        if inputs.ndim != 2:
+        # The compiled loop traces the plain form, with a subclass of `Tensor`.
+        if inputs.ndim != 2 or type(self.weight) not in (Tensor, nn.Parameter):
             return super().forward(inputs)
         if self.bias is None:
             return torch.mm(self.weight, inputs.T).T

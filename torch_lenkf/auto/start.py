@@ -2,18 +2,23 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from typing import Any
 
 import torch
 from torch import Tensor, nn
 
 from torch_lenkf.auto.chains import Chains
+from torch_lenkf.auto.joint_prior import resolve_centres
 from torch_lenkf.auto.lbfgs import minimise
 from torch_lenkf.auto.modes import Mode, escape_route, find_modes, pull_in
-from torch_lenkf.auto.networks import has_hidden_layer, unbounded_weight
+from torch_lenkf.auto.networks import unbounded_weight
 from torch_lenkf.auto.target import Target
 from torch_lenkf.auto.warmup import DenseWarmup, LowRankWarmup, Warmup
 from torch_lenkf.ensemble.starts import stack_starts
 from torch_lenkf.kernels.noise import NoiseStream
+from torch_lenkf.likelihoods import Likelihood
+from torch_lenkf.rows import Data, Loss
+from torch_lenkf.rows.families import check_targets, family_loss, refuse_class
 
 DENSE_PARAMETERS = 3000
 # Chains start this much wider than the normal approximation, so that R-hat has work to do.
@@ -34,7 +39,7 @@ class Start:
     identified: bool
     modes: list[Mode] = field(default_factory=list)
 
-    def warm_up(self, steps: int | None, tick: Callable[[], object] = lambda: None) -> None:
+    def warm_up(self, steps: int | None, tick: Callable[[], bool] = bool) -> None:
         """Adapt the chains; only briefly if the posterior is already known to be improper."""
         hopeless = bool(self.modes) and self.modes[0].flat is not None
         self.warmup.run(40 if hopeless and steps is None else steps, tick)
@@ -50,6 +55,28 @@ class Start:
         return None if coordinate is None else target.layout.label(coordinate)
 
 
+def make_target(
+    model: nn.Module, loss: Loss | Likelihood, data: Data, prior: Any, batch_size: int | None = None
+) -> Target:
+    """The target of a user's arguments, where `loss` may be a family."""
+    refuse_class(loss)
+    if isinstance(loss, Likelihood):
+        target = Target(model, family_loss(loss), data, resolve_centres(prior, model), batch_size)
+        check_targets(loss, target.rows)
+        return target
+    return Target(model, loss, data, resolve_centres(prior, model), batch_size)
+
+
+def starting_points(
+    model: nn.Module, target: Target, count: int, noise: NoiseStream, pretrained: bool
+) -> Tensor:
+    """The model's own weights for each chain if it is `pretrained`; otherwise new ones."""
+    if pretrained:
+        return target.start.to(target.dtype).repeat(count, 1)
+    drawn = target.layout.flatten(stack_starts([model], count, None, noise))
+    return target.supports.release(drawn).to(target.dtype)
+
+
 def start_chains(
     model: nn.Module,
     target: Target,
@@ -58,15 +85,12 @@ def start_chains(
     chains: int | None,
     tolerance: float,
     batch_size: int | None = None,
-    identified: bool | None = None,
+    identified: bool,
+    pretrained: bool = False,
 ) -> Start:
     """Find the posterior's bulk, and scatter chains over it."""
-    target.require_valid_data()
-    target.require_mean_loss()
-    if identified is None:
-        identified = not has_hidden_layer(target)
     if not identified or len(target.start) > DENSE_PARAMETERS:
-        points = _descend_apart(model, target, chains or 4, noise, identified)
+        points = _descend_apart(model, target, chains or 4, noise, identified, pretrained)
         return Start(
             LowRankWarmup(Chains(target, points, noise), tolerance, batch_size, identified),
             identified,
@@ -110,11 +134,15 @@ def _is_precise_enough(target: Target, precise: Target, points: Tensor, mode: Mo
 
 
 def _descend_apart(
-    model: nn.Module, target: Target, count: int, noise: NoiseStream, identified: bool
+    model: nn.Module,
+    target: Target,
+    count: int,
+    noise: NoiseStream,
+    identified: bool,
+    pretrained: bool,
 ) -> Tensor:
-    """Draw each chain's weights anew, and move them downhill."""
-    drawn = target.layout.flatten(stack_starts([model], count, None, noise))
-    starts = target.supports.release(drawn).to(target.dtype)
+    """Move each chain downhill from its own start."""
+    starts = starting_points(model, target, count, noise, pretrained)
     potential = target.on(
         None if identified else target.subsample(_DESCENT_ROWS, noise.generator())
     )

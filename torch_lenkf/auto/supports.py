@@ -1,12 +1,14 @@
 """Free coordinates for parameters that have bounds."""
 
 from collections.abc import Mapping
+from typing import Any
 
 import torch
 from torch import Tensor
 from torch.distributions import Transform, biject_to, constraints
 
 from torch_lenkf.auto.layout import Layout
+from torch_lenkf.ensemble.slots import State
 
 Bounds = tuple[Tensor | float | None, Tensor | float | None]
 
@@ -35,6 +37,14 @@ class Supports:
         state = self._layout.unflatten(points)
         state.update({name: transform(state[name]) for name, transform in self._transforms.items()})
         return self._layout.flatten(state)
+
+    def constrain_one(self, state: State) -> tuple[State, Any]:
+        """One chain's own values by name, and the logarithm of the map's Jacobian determinant."""
+        values, log_jacobian = dict(state), 0.0
+        for name, transform in self._transforms.items():
+            values[name] = transform(state[name])
+            log_jacobian += transform.log_abs_det_jacobian(state[name], values[name]).sum()
+        return values, log_jacobian
 
     def release(self, values: Tensor) -> Tensor:
         """The inverse of `constrain`. A value that is not inside its range goes to zero."""

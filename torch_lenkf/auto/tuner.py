@@ -10,11 +10,12 @@ from torch import Tensor, nn
 from torch_lenkf.auto.bias import kinetic_bias, langevin_bias, largest_step
 from torch_lenkf.auto.curvature import largest_curvature
 from torch_lenkf.auto.gradients import Anchors, noise_share, row_noise
+from torch_lenkf.auto.networks import has_hidden_layer
 from torch_lenkf.auto.preconditioners import Preconditioner
-from torch_lenkf.auto.start import Start, start_chains
-from torch_lenkf.auto.target import Target
+from torch_lenkf.auto.start import Start, make_target, start_chains
 from torch_lenkf.errors import require_count, require_fraction
 from torch_lenkf.kernels.noise import NoiseStream
+from torch_lenkf.likelihoods import Likelihood
 from torch_lenkf.rows import Data, Loss
 
 _NETWORK_WARMUP = 600
@@ -43,7 +44,7 @@ class StepSize:
 
 def tune_step_size(
     model: nn.Module,
-    loss: Loss,
+    loss: Loss | Likelihood,
     data: Data,
     prior: Any = None,
     seed: int | None = None,
@@ -86,9 +87,11 @@ def tune_step_size(
     if warmup is not None:
         require_count("warmup", warmup)
     stream = NoiseStream(seed)
-    start = start_chains(
-        model, Target(model, loss, data, prior), stream, chains=None, tolerance=0.03
-    )
+    target = make_target(model, loss, data, prior)
+    target.require_valid_data()
+    target.require_mean_loss()
+    identified = not has_hidden_layer(target)
+    start = start_chains(model, target, stream, chains=None, tolerance=0.03, identified=identified)
     start.warm_up(warmup or (None if start.modes else _NETWORK_WARMUP))
     if (name := start.improper_parameter()) is not None:
         raise ValueError(

@@ -9,6 +9,12 @@ from torch_lenkf.posterior import Posterior
 
 _FORMAT_VERSION = 1
 _FIGURES = ("r_hat", "ess", "bias")
+MIXED_R_HAT = 1.1
+_NOT_MIXED = (
+    "As is usual for a network, the chains have not mixed: each has explored a mode of its own. "
+    "The draws are an equal mixture of those modes, which serves for predictions, and are not "
+    "the exact posterior."
+)
 
 
 @dataclass(frozen=True)
@@ -20,10 +26,12 @@ class Verdict:
         ess: The smallest effective sample size, of bulk and tails.
         bias: The estimated relative error of the variance, in the direction where it is
             largest, that the step size and the minibatches cause. More draws do not reduce it.
+            For a network on minibatches it is the mean over the weights.
         judged_on: `"parameters"`, or `"predictions"` for a network. `r_hat` and `ess` are then
             those of the predictive densities of 32 rows, the worst tenth left out.
         problems: What to change, by cause: `"interrupted"`, `"improper"`, `"separated_modes"`,
-            `"too_short"`, `"divergent"` or `"biased"`.
+            `"too_short"`, `"divergent"` or `"biased"`; for a network also `"still_moving"` and
+            `"stuck"`. That a network's chains have not mixed is no problem by itself.
     """
 
     r_hat: float
@@ -61,6 +69,8 @@ class Verdict:
             f"estimated bias {self.bias:.1%}."
         )
         opening = "No problem found:" if self.ok else "Do not rely on these draws yet:"
+        if self.judged_on == "predictions" and self.r_hat > MIXED_R_HAT:
+            figures += f" {_NOT_MIXED}"
         return "\n- ".join([f"{opening} {figures}", *self.problems.values()])
 
 

@@ -40,14 +40,18 @@ class Warmup(ABC):
         else:
             self.batch_sizes = range(min(batch_size, size), min(batch_size, size) + 1)
 
-    def run(self, steps: int | None, tick: Callable[[], object] = lambda: None) -> None:
-        """Adapt for `steps` steps, or for as long as seems needed, and leave the chains frozen."""
+    def run(self, steps: int | None, tick: Callable[[], bool] = bool) -> None:
+        """Adapt for `steps` steps, or for as long as seems needed, and leave the chains frozen.
+
+        `tick` is called after each step, and says whether time is up.
+        """
         self._begin()
         for length in self._windows() if steps is None else _doubling(steps, first=20):
-            points, gradients = self._run_window(length, tick)
-            self.trace = points
+            if (window := self._run_window(length, tick)) is None:
+                return
+            self.trace = window[0]
             self._heed_rejections()
-            self._adapt(points, gradients)
+            self._adapt(*window)
 
     @property
     @abstractmethod
@@ -66,13 +70,14 @@ class Warmup(ABC):
     @abstractmethod
     def _adapt(self, points: Tensor, gradients: Tensor) -> None: ...
 
-    def _run_window(self, length: int, tick: Callable[[], object]) -> tuple[Tensor, Tensor]:
+    def _run_window(self, length: int, tick: Callable[[], bool]) -> tuple[Tensor, Tensor] | None:
         kept = min(max(_TRACE_ELEMENTS // self.chains.points.numel(), 8), self.kept)
         stride = math.ceil(length / kept)
         points, gradients = [], []
         for remaining in reversed(range(length)):
             self.chains.step()
-            tick()
+            if tick():
+                return None
             if remaining % stride == 0:
                 points.append(self.chains.points)
                 gradients.append(self.chains.gradient)

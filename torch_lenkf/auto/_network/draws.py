@@ -1,0 +1,73 @@
+"""Stores the draws of many chains as those of a few.
+
+The chains that share a stored chain are its *strands*. They lie end to end, and never alternate:
+alternating would hide their autocorrelation from whoever computes an effective sample size.
+"""
+
+from collections import deque
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torch_lenkf.auto.target import Target
+from torch_lenkf.ensemble.slots import State
+from torch_lenkf.posterior import Posterior
+
+
+class StrandWriter:
+    """Holds draws back until a segment is complete, and then stores strand after strand.
+
+    Attributes:
+        segments: The length of a strand in each segment that is stored.
+    """
+
+    def __init__(
+        self, posterior: Posterior, target: Target, strands: int, segments: list[int]
+    ) -> None:
+        self.posterior, self.strands, self.segments = posterior, strands, segments
+        self._target = target
+        self._held: list[State] = []
+        self._queue: deque[State] = deque()
+
+    def add(self, points: Tensor) -> None:
+        """Take one draw of every strand. A lone strand's is stored at once."""
+        self._held.append(self._target.as_stored(points))
+        if self.strands == 1:
+            self.flush()
+
+    def flush(self) -> None:
+        """Store what is held. After Ctrl-C, another call goes on where this one stopped."""
+        if self._held:
+            self._queue += [
+                {name: stack[strand :: self.strands] for name, stack in state.items()}
+                for strand in range(self.strands)
+                for state in self._held
+            ]
+            earlier = self.segments.pop() if self.strands == 1 and self.segments else 0
+            self.segments.append(earlier + len(self._held))
+            self._held = []
+            # The next draw takes this to the disk, so that a run that dies can be continued.
+            self.posterior.info.setdefault("settings", {}).update(self.layout())
+        while self._queue:
+            self.posterior.record(self._queue[0])
+            self._queue.popleft()
+
+    def layout(self) -> dict[str, Any]:
+        """What `stored_strands` reads from the run's settings."""
+        return {"strands": self.strands, "segments": list(self.segments)}
+
+
+def stored_strands(posterior: Posterior) -> tuple[int, list[int]]:
+    """The number of strands and the segments of a stored run. If those are unknown, one strand."""
+    settings: dict[str, Any] = posterior.info.get("settings", {})
+    strands, segments = settings.get("strands", 1), list(settings.get("segments", []))
+    if strands * sum(segments) == posterior.draws:
+        return strands, segments
+    return 1, [posterior.draws]
+
+
+def separate(series: Tensor, strands: int, segments: list[int]) -> Tensor:
+    """`[stored chains, draws, ...]` as `[chains that ran, draws of one, ...]`."""
+    parts = series.split([strands * length for length in segments], dim=1)
+    return torch.cat([part.unflatten(1, (strands, -1)).flatten(0, 1) for part in parts], dim=1)

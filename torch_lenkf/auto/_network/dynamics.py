@@ -1,0 +1,150 @@
+"""What the ways of moving a network's chains share: windows of steps, and their cost."""
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torch_lenkf.auto._network.health import LossHistory
+from torch_lenkf.auto._network.objective import ChainParameters
+from torch_lenkf.auto._network.plan import Cost
+from torch_lenkf.auto.clock import Clock
+from torch_lenkf.errors import DivergenceError
+from torch_lenkf.kernels.noise import NoiseStream
+from torch_lenkf.loop._driver import Driver
+from torch_lenkf.samplers.base import Sampler
+
+# A chain whose loss jumps by this much, beyond the scatter of its batches, has blown up.
+_JUMP, _JUMP_SCATTERS = 1.0, 6.0
+
+
+class Dynamics(ABC):
+    """A sampler that moves the chains, and the count of what that costs.
+
+    Attributes:
+        history: The chains' losses.
+        window: The most steps between two looks at the chains.
+        moves: The number of moves of single chains since `freeze`. On minibatches a whole
+            window is one move.
+        undone: How many of those blew up, and were undone.
+    """
+
+    window, gradients_per_step = 500, 1
+
+    def __init__(
+        self, chains: ChainParameters, batch_size: int, noise: NoiseStream, cost: Cost, clock: Clock
+    ) -> None:
+        self.chains, self.clock = chains, clock
+        options = {"num_data": chains.target.size, "chains": chains.chains}
+        self.sampler = self._build(
+            chains.groups(), seed=noise.generator().initial_seed(), **options
+        )
+        # Every process tunes its own chains, so none may wait for another's seed.
+        self.sampler.independent = True
+        self.driver = Driver(self.sampler, chains, batch_size)
+        self.step_seconds = self.gradients_per_step * cost.gradient(chains.chains, batch_size)
+        self.tick: Callable[[], object] = lambda: None
+        self.moves, self.undone = 0.0, 0
+        self.history = LossHistory()
+
+    def forget_losses(self) -> None:  # noqa: B027
+        """Call this after moving chains by hand."""
+
+    def run(self, steps: int) -> Tensor:
+        """Take up to `window` steps, and return each chain's typical loss over them."""
+        return self._take(steps).mean(0)
+
+    def _take(self, steps: int) -> Tensor:
+        parts = []
+        while steps:
+            parts.append(self.driver.advance(steps))
+            steps -= len(parts[-1])
+            self.clock.count(len(parts[-1]) * self.step_seconds)
+            self.tick()
+        return torch.cat(parts)
+
+    @abstractmethod
+    def _build(self, groups: list[dict[str, Any]], **options: Any) -> Sampler: ...
+
+    def _set(self, **options: Any) -> None:
+        for group in self.sampler.param_groups:
+            group.update(options)
+
+
+class Sampling(Dynamics):
+    """Dynamics whose step adapts, and is then frozen for the draws."""
+
+    def advance(self, steps: int) -> None:
+        """Take any number of steps, and note their losses."""
+        for first in range(0, steps, self.window):
+            count = min(self.window, steps - first)
+            self.history.add(self.run(count), count)
+
+    @abstractmethod
+    def adapt(self, bias: float, progress: float) -> None:
+        """Move the step towards one with this bias, after a share `progress` of the warm-up."""
+
+    @abstractmethod
+    def shorten(self, factor: float) -> None:
+        """Make the step so short that its bias falls by `factor`."""
+
+    @abstractmethod
+    def freeze(self) -> None:
+        """End all adaptation."""
+
+    @abstractmethod
+    def bias(self) -> float:
+        """The estimated relative error of a variance."""
+
+    @abstractmethod
+    def settings(self) -> dict[str, float]:
+        """What `posterior.info` keeps."""
+
+
+class OnMinibatches(Dynamics):
+    """A minibatch step has no energy to check. So a chain that blows up goes back a window."""
+
+    _ceiling: Tensor | float = math.inf
+
+    def run(self, steps: int) -> Tensor:
+        """Take up to `window` steps, and return each chain's typical loss over them."""
+        before = self.chains.points
+        losses = self._take_or_go_back(steps, before)
+        latest = losses[-math.ceil(len(losses) / 4) :].mean(0)
+        if (lost := ~(latest < self._ceiling)).any():
+            self._go_back(lost, before)
+        typical = losses.median(0).values
+        # One batch's loss says little of the next one's, so short runs leave the ceiling alone.
+        if len(losses) > 10:
+            scatter = (losses - typical).abs().median(0).values
+            ceiling = typical + _JUMP + _JUMP_SCATTERS * scatter
+            self._ceiling = ceiling.where(~lost, self._ceiling)
+        self.moves += len(lost) * steps / self.window
+        return typical
+
+    def forget_losses(self) -> None:
+        """Call this after moving chains by hand."""
+        self._ceiling = math.inf
+
+    def _take_or_go_back(self, steps: int, before: Tensor) -> Tensor:
+        end, failures = self.sampler.steps + steps, 0
+        while True:
+            try:
+                return self._take(end - self.sampler.steps)
+            except DivergenceError as error:
+                failures += 1
+                if failures > 4 * len(before):
+                    raise
+                self._go_back(torch.arange(len(before), device="cpu") == (error.chain or 0), before)
+
+    def _go_back(self, lost: Tensor, before: Tensor) -> None:
+        self.undone += int(lost.sum())
+        lost = lost.to(before.device)
+        self.chains.move(lost, before)
+        for slots in self.sampler.state.values():
+            for name, slot in slots.items():
+                # The blow-up has spoilt the mean square, and the other chains' is a fair guess.
+                slot[lost] = slot.nanmedian(0).values.nan_to_num() if name == "mean_square" else 0

@@ -1,0 +1,58 @@
+"""What is wrong with a network's run, if it is something that the user can change."""
+
+import math
+
+from torch_lenkf.auto._network import health
+from torch_lenkf.auto._network.dynamics import Sampling
+from torch_lenkf.auto._network.warmup import allowed_bias
+from torch_lenkf.auto.judge import Mixing
+from torch_lenkf.auto.options import Options
+
+# The change in the loss a row, as the run's length doubles, that calls for a longer run. A
+# network's loss goes on falling slowly for ever, so the bar is higher for a run of a useful length.
+_STILL_MOVING, _STILL_MOVING_IF_SHORT = 0.12, 0.02
+_UNDONE_SHARE = 0.05
+# The least bias that the thermostat tells from chance.
+_LEAST_BIAS = 0.3
+
+
+def find_problems(
+    dynamics: Sampling, mixing: Mixing, options: Options, seconds: float, is_short: bool
+) -> dict[str, str]:
+    """Advice by the problem's name. `seconds` is the time that the run was given."""
+    problems = {}
+    longer = f"time_limit={math.ceil(max(4 * seconds, 60))}"
+    if (change := dynamics.history.change()).exceeds(
+        _STILL_MOVING_IF_SHORT if is_short else _STILL_MOVING
+    ):
+        verb = "fell" if change.size < 0 else "rose"
+        problems["still_moving"] = (
+            f"The predictions are still moving: the loss {verb} by "
+            f"{abs(change.size):.2g} a row in the second half of the run. Pass {longer}; with "
+            "resume= this run goes on. If that does not help, standardise the inputs and targets."
+        )
+    losses = dynamics.history.mean(0.5, 1.0)
+    if (stuck := health.stragglers(losses)).any():
+        worst, usual = float(losses[stuck].max()), float(losses.median())
+        problems["stuck"] = (
+            f"{int(stuck.sum())} of the {len(stuck)} chains are stuck or underfitted: a loss of "
+            f"{worst:.3g} a row, where most have {usual:.3g}. "
+            f"Standardise the inputs and targets, widen the narrowest layer, or pass {longer}."
+        )
+    shorter = f"tolerance={options.tolerance / 2:.2g}"
+    if (share := dynamics.undone / max(dynamics.moves, 1)) > _UNDONE_SHARE:
+        problems["divergent"] = (
+            f"{share:.1%} of the moves diverged and were undone. Pass {shorter}, standardise the "
+            "inputs and targets, and give a predicted scale a floor."
+        )
+    if dynamics.bias() > max(3 * allowed_bias(options.tolerance), _LEAST_BIAS):
+        problems["biased"] = (
+            f"Minibatch noise distorts a variance by about {dynamics.bias():.0%}. Pass "
+            f"{shorter}, a longer warmup or a larger batch_size."
+        )
+    if options.ess is not None and not mixing.ess >= options.ess:
+        problems["too_short"] = (
+            f"The predictions have not reached ess={options.ess}. Chains in different modes count "
+            "as a few draws each however long they run, so pass more chains."
+        )
+    return problems

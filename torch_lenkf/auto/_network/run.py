@@ -1,0 +1,173 @@
+"""One run on a network: training, warm-up and sampling."""
+
+import dataclasses
+import math
+from typing import Any, TypeVar
+
+import torch
+from torch import nn
+from tqdm.auto import tqdm
+
+from torch_lenkf.auto._network import draws, health, training
+from torch_lenkf.auto._network.dynamics import Dynamics, Sampling
+from torch_lenkf.auto._network.full_batches import Microcanonical
+from torch_lenkf.auto._network.minibatches import Langevin
+from torch_lenkf.auto._network.objective import ChainParameters
+from torch_lenkf.auto._network.phases import windows
+from torch_lenkf.auto._network.plan import MCLMC, Cost, make_plan
+from torch_lenkf.auto._network.problems import find_problems
+from torch_lenkf.auto._network.warmup import warm_up
+from torch_lenkf.auto.clock import Clock
+from torch_lenkf.auto.continuation import stored_points
+from torch_lenkf.auto.judge import Mixing, improper_advice
+from torch_lenkf.auto.networks import unbounded_weight
+from torch_lenkf.auto.options import Options
+from torch_lenkf.auto.start import starting_points
+from torch_lenkf.auto.target import Target
+from torch_lenkf.auto.verdict import Verdict
+from torch_lenkf.kernels.noise import NoiseStream
+from torch_lenkf.posterior import Posterior
+
+Kind = TypeVar("Kind", bound=Dynamics)
+
+_DRAWS = 100
+# Without a time limit, a run plans this much work for each draw, in seconds of a nominal machine.
+_SECONDS_PER_DRAW, _LEAST_SECONDS = 0.45, 5.0
+_TRAINING_SHARE = 0.2
+# The warm-up's share of the time after training. A continued run has only its step to find again.
+_WARMUP_SHARE, _RETUNING_SHARE = 0.35, 0.1
+# Compiling may eat into a time limit, but leaves at least this share of it for the sampler.
+_LEAST_REMAINDER = 0.4
+_LEAST_THINNING = 10
+# The draws of several strands are stored at least this often, in seconds.
+_SEGMENT_SECONDS = 60.0
+# Sampling towards an ESS gives up after this many times the usual length.
+_PATIENCE = 5
+
+
+class NetworkRun:
+    """Samples a target whose parameters are not identified. `posterior` may hold an earlier run."""
+
+    def __init__(
+        self,
+        target: Target,
+        posterior: Posterior,
+        options: Options,
+        noise: NoiseStream,
+        clock: Clock,
+        bar: tqdm,
+    ) -> None:
+        self.target, self.posterior, self.options = target, posterior, options
+        self.noise, self.clock, self.bar = noise, clock, bar
+        self.draws = options.draws or _DRAWS
+        self.seconds = clock.limit or max(_SECONDS_PER_DRAW * self.draws, _LEAST_SECONDS)
+        self.cost = Cost.of(target)
+        self.plan = make_plan(
+            self.cost, target.size, self.seconds, options.chains, self.draws, options.batch_size
+        )
+        segments: list[int] = []
+        if posterior.draws:
+            strands, segments = draws.stored_strands(posterior)
+            self.plan = dataclasses.replace(self.plan, chains=posterior.chains, strands=strands)
+        self.writer = draws.StrandWriter(posterior, target, self.plan.strands, segments)
+        self.predictions = health.Predictions(target, noise)
+        self._frozen: Sampling | None = None
+        self._steps_sampled = self._rounds = 0
+
+    def run(self, model: nn.Module) -> None:
+        """Take all the draws."""
+        is_continued = self.posterior.draws > 0
+        self.bar.bar_format = "{desc}: {percentage:3.0f}%|{bar}| [{elapsed}]"
+        self.bar.reset(total=self.seconds)
+        chains = self._stored_chains() if is_continued else self._trained_chains(model)
+        kind: Any = Microcanonical if self.plan.method == MCLMC else Langevin
+        dynamics = self._start("Warming up", kind, chains, self.plan.batch_size)
+        remainder = max(self.seconds - self.clock.now(), _LEAST_REMAINDER * self.seconds)
+        end, share = (
+            self.clock.now() + remainder,
+            _RETUNING_SHARE if is_continued else _WARMUP_SHARE,
+        )
+        most = warm_up(dynamics, share * remainder, self.options, self.predictions, is_continued)
+        dynamics.freeze()
+        self._frozen = dynamics
+
+        self.bar.set_description_str("Sampling")
+        seconds = end - self.clock.now() if self.clock.limit else (1 - share) * remainder
+        passes = 1 if self.options.ess is None else _PATIENCE
+        for _ in range(passes):
+            self._sample(dynamics, seconds / (passes if self.clock.limit else 1), most)
+            if passes > 1 and self._mixing().ess >= (self.options.ess or 0):
+                break
+
+    def conclude(self) -> tuple[Verdict, dict[str, Any]] | None:
+        """The verdict on the draws, and the settings that made them. None without new draws."""
+        self.writer.flush()
+        if self._frozen is None or not self._rounds:
+            return None
+        dynamics, mixing = self._frozen, self._mixing()
+        is_short = self.plan.is_short(dynamics.sampler.steps)
+        problems = find_problems(dynamics, mixing, self.options, self.seconds, is_short)
+        if (name := unbounded_weight(self.target, self.noise)) is not None:
+            problems = {"improper": improper_advice(name)}
+        settings = {
+            **dynamics.settings(),
+            "method": self.plan.method,
+            "batch_size": self.plan.batch_size,
+            "bias": dynamics.bias(),
+            "every": self._steps_sampled // self._rounds,
+            "compiled": dynamics.driver.gradient is not None,
+            **self.writer.layout(),
+        }
+        return Verdict(mixing.r_hat, mixing.ess, dynamics.bias(), "predictions", problems), settings
+
+    def _start(self, name: str, kind: type[Kind], chains: ChainParameters, batch_size: int) -> Kind:
+        self.bar.set_description_str(name)
+        dynamics = kind(chains, batch_size, self.noise, self.cost, self.clock)
+        dynamics.tick = lambda: self.bar.update(min(self.clock.now(), self.seconds) - self.bar.n)
+        # The first steps may compile, and would mislead the timing of the others.
+        dynamics.run(2)
+        return dynamics
+
+    def _stored_chains(self) -> ChainParameters:
+        """Each strand at its last draw."""
+        length = self.writer.segments[-1]
+        lasts = {self.posterior.draws - 1 - strand * length for strand in range(self.plan.strands)}
+        return ChainParameters(
+            self.target, stored_points(self.posterior, self.target, lasts).flatten(0, 1)
+        )
+
+    def _trained_chains(self, model: nn.Module) -> ChainParameters:
+        count = self.plan.chains * self.plan.strands
+        points = starting_points(model, self.target, count, self.noise, self.options.pretrained)
+        chains = ChainParameters(self.target, points)
+        training.replace(chains, ~training.compared_losses(chains, self.noise).isfinite())
+        batch_size = min(training.BATCH_SIZE, self.plan.batch_size)
+        adam = self._start("Training", training.Training, chains, batch_size)
+        training.train(adam, _TRAINING_SHARE * self.seconds, self.options)
+        training.replace_stragglers(chains, self.noise)
+        return chains
+
+    def _sample(self, dynamics: Sampling, seconds: float, most: float) -> None:
+        """Spread the draws evenly over `seconds`, or over `most` steps if those take less."""
+        rounds, clock = math.ceil(self.draws / self.plan.strands), self.clock
+        least = 1 if clock.limit else _LEAST_THINNING
+        start = stored = clock.now()
+        for number in range(1, rounds + 1):
+            slot = start + seconds * number / rounds - clock.now()
+            for _, steps in windows(dynamics, slot, least, max(most / rounds, least), smooth=False):
+                dynamics.advance(steps)
+                self._steps_sampled += steps
+            self.writer.add(dynamics.chains.points)
+            self._rounds += 1
+            if clock.now() > stored + _SEGMENT_SECONDS:
+                self.writer.flush()
+                stored = clock.now()
+        self.writer.flush()
+
+    def _mixing(self) -> Mixing:
+        """Of the chains that ran, and not of the fewer that are stored."""
+        blocks = self.posterior.blocks(list(self.target.layout.shapes))
+        series = torch.cat(
+            [self.predictions.at(self.target.layout.flatten(each)) for each in blocks], dim=1
+        )
+        return health.mixing_of(draws.separate(series, self.plan.strands, self.writer.segments))

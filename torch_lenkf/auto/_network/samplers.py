@@ -1,0 +1,114 @@
+"""The two update rules that only the route for networks uses. Both run in the compiled loop."""
+
+import math
+from functools import partial
+from typing import Any
+
+import numpy as np
+from torch import Tensor
+
+from torch_lenkf.kernels.rules import Outcome, Rule
+from torch_lenkf.samplers._engine.update import Update
+from torch_lenkf.samplers.base import Sampler
+from torch_lenkf.samplers.block import Block
+from torch_lenkf.samplers.kinetic import momenta, record_mean_heat
+
+_BETAS, _EPS = (0.9, 0.999), 1e-8
+# The friction that the injected noise balances: a momentum lasts for its inverse, in steps.
+FRICTION = 1e-3
+# The number of steps that the mean square of a gradient remembers.
+_MEMORY = 500
+# The step grows over this many, while the mean square is hardly known.
+_RAMP, _UNCLIPPED_STEPS = 200, 20
+# A gradient is cut to this many times its root mean square, which then grows by this share.
+_CLIP, _GROWTH = 6.0, np.float32(0.1)
+_HALF, _ONE, _TINY = np.float32(0.5), np.float32(1), np.float32(1e-30)
+
+
+class Adam(Sampler):
+    """Adam on the loss and the prior, with no noise (Kingma and Ba 2015)."""
+
+    _compiles = True
+
+    def _update(self, block: Block) -> Update:
+        age, (first, second) = self.steps + 1, _BETAS
+        step, weight = block.group["lr"] / (1 - first**age), (1 - second) / (1 - second**age)
+        return Update(_ADAM, (step, 1 - first, weight, _EPS), (_mean, _mean_square), _ignore)
+
+
+class ScaledLangevin(Sampler):
+    """Kinetic Langevin dynamics on minibatches, with a step of its own for each weight.
+
+    With `G = N * g` and `v` the running mean of `G^2`, a weight's time step is
+    `lr / sqrt(v + 1)`. Minibatch noise then kicks every momentum about equally hard, by `lr`.
+    The splitting is that of `SGHMC`.
+
+    Once `v` has stopped adapting, the target is the posterior as `lr` goes to 0. A gradient that is
+    far larger than `v` allows, as when a dead unit wakes, is cut and raises `v`. Since `v` cannot
+    fall again, such cuts die out.
+
+    Attributes:
+        is_adapting: Whether `v` is still a running mean.
+        excess: A thermostat's friction, which takes out the heat of the minibatch noise.
+    """
+
+    _compiles = True
+    is_adapting = True
+    excess = 0.0
+
+    def _update(self, block: Block) -> Update:
+        step = block.group["lr"] * min(1.0, (self.steps + 1) / _RAMP)
+        decay, noise_scale = (
+            math.exp(-FRICTION - self.excess),
+            math.sqrt(-math.expm1(-2 * FRICTION)),
+        )
+        weight = max(1 / _MEMORY, 1 / (self.steps + 1)) if self.is_adapting else 0.0
+        clip = _CLIP if self.steps >= _UNCLIPPED_STEPS else 1e12
+        coefficients = (step, decay, noise_scale, weight, self.num_data, clip)
+        return Update(
+            _SCALED_LANGEVIN,
+            coefficients,
+            (momenta, _mean_square),
+            partial(record_mean_heat, block),
+        )
+
+
+def adam(value: Any, gradient: Any, noise: Any, mean: Any, mean_square: Any, k: Any) -> Outcome:
+    """One coordinate's update. Tallies the gradient's square."""
+    step, first_weight, second_weight, eps = k[:4]
+    square = gradient * gradient
+    mean = mean + first_weight * (gradient - mean)
+    mean_square = mean_square + second_weight * (square + _TINY - mean_square)
+    return value - step * mean / (np.sqrt(mean_square) + eps), mean, mean_square, square
+
+
+def scaled_langevin(
+    value: Any, gradient: Any, noise: Any, momentum: Any, mean_square: Any, k: Any
+) -> Outcome:
+    """One coordinate's update. Tallies the kinetic temperature."""
+    step, decay, noise_scale, weight, num_data, clip = k[:6]
+    force, limit = num_data * gradient, clip * np.sqrt(mean_square + _ONE)
+    cut = np.minimum(np.maximum(force, -limit), limit)
+    mean_square = mean_square + weight * (cut * cut - mean_square)
+    mean_square = mean_square + _GROWTH * (mean_square + _ONE) * np.sign((force - cut) * cut)
+    time_step = step / np.sqrt(mean_square + _ONE)
+    kicked = momentum - time_step * cut
+    momentum = decay * kicked + noise_scale * noise
+    heat = _HALF * (kicked * kicked + momentum * momentum)
+    return value + _HALF * time_step * (kicked + momentum), momentum, mean_square, heat
+
+
+_ADAM = Rule(adam, slots=2, noisy=False, writes=True)
+_SCALED_LANGEVIN = Rule(scaled_langevin, slots=2, noisy=True, writes=True)
+
+
+def _mean(block: Block) -> list[Tensor]:
+    return block.slot("mean")
+
+
+def _mean_square(block: Block) -> list[Tensor]:
+    return block.slot("mean_square")
+
+
+def _ignore(tally: Tensor) -> None:
+    """Adam has no temperature to record."""

@@ -1,0 +1,78 @@
+"""A network's warm-up, which ends early once its predictions have stopped improving."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from torch_lenkf.auto._network import health, training
+from torch_lenkf.auto._network.dynamics import Sampling
+from torch_lenkf.auto._network.phases import windows
+from torch_lenkf.auto.options import Options
+from torch_lenkf.auto.verdict import MIXED_R_HAT
+
+_LARGEST_BIAS = 0.4
+_LEAST_STEPS, _FIRST_CHECK = 500, 2000
+# The change in the loss a row, as the run's length doubles, below which chains have settled.
+_SETTLED, _SETTLED_IF_MIXED = 0.002, 0.01
+# Sampling is this many times as long as a warm-up that did not use up its time.
+_SAMPLING_LENGTH = 2
+
+
+def allowed_bias(tolerance: float) -> float:
+    """The bias for chains that have not mixed, which gain more from long steps than they lose.
+
+    It is 15% at the default tolerance, and the tolerance itself from 0.6% down.
+    """
+    return min(max(tolerance, 0.15 * (tolerance / 0.03) ** 2), _LARGEST_BIAS)
+
+
+def warm_up(
+    dynamics: Sampling,
+    seconds: float,
+    options: Options,
+    predictions: health.Predictions,
+    is_continued: bool,
+) -> float:
+    """Adapt the step. Return the number of steps that are worth sampling, which may be infinite."""
+    least, most = (_LEAST_STEPS if options.time_limit is None else 20), math.inf
+    if options.warmup is not None:
+        most = max(options.warmup, 1)
+        least = min(least, most) if options.time_limit else most
+    may_stop = options.warmup is None and options.time_limit is None
+    bias = allowed_bias(options.tolerance)
+    recent: list[Tensor] = []
+    check, has_compared = _FIRST_CHECK, is_continued
+    for progress, steps in windows(dynamics, seconds, int(least), most):
+        dynamics.adapt(bias, progress)
+        dynamics.advance(steps)
+        if progress > 0.5 and not has_compared:
+            has_compared = True
+            training.replace(dynamics.chains, health.stragglers(dynamics.history.mean(0.5, 1.0)))
+            dynamics.forget_losses()
+        taken = dynamics.sampler.steps
+        if may_stop and taken > check / 2:
+            recent.append(dynamics.chains.target.supports.constrain(dynamics.chains.points))
+        if may_stop and taken >= check:
+            mixing = health.mixing_of(predictions.at(torch.stack(recent, dim=1)))
+            if (
+                factor := _finish_if_settled(dynamics, mixing.r_hat, options.tolerance)
+            ) is not None:
+                return _SAMPLING_LENGTH * factor * taken
+            recent, check = [], 2 * taken
+    return _SAMPLING_LENGTH * most
+
+
+def _finish_if_settled(dynamics: Sampling, r_hat: float, tolerance: float) -> float | None:
+    """If the chains have settled, tune their final step. Return by what factor that is slower."""
+    change = dynamics.history.change()
+    has_mixed = r_hat < MIXED_R_HAT and not change.exceeds(_SETTLED_IF_MIXED)
+    if not has_mixed and abs(change.size) + 2 * change.error > _SETTLED:
+        return None
+    bias = allowed_bias(tolerance)
+    dynamics.adapt(bias, 1.0)
+    # Chains that mix have no more to explore, so their time is better spent on a smaller bias.
+    factor = bias / tolerance if has_mixed else 1.0
+    dynamics.shorten(factor)
+    dynamics.advance(dynamics.sampler.steps // 2)
+    return math.sqrt(factor)

@@ -1,0 +1,28 @@
+"""How much of a run's time is spent."""
+
+import math
+from time import perf_counter
+
+
+class Clock:
+    """With a time limit it reads the wall clock. Without one it counts work, so a seed repeats.
+
+    Attributes:
+        limit: The user's, in seconds, or None.
+    """
+
+    def __init__(self, limit: float | None) -> None:
+        self.limit = limit
+        self._start, self._work = perf_counter(), 0.0
+
+    def now(self) -> float:
+        """Seconds since the start."""
+        return self._work if self.limit is None else perf_counter() - self._start
+
+    def count(self, seconds: float) -> None:
+        """Note work that takes this long on a nominal machine."""
+        self._work += seconds
+
+    def is_past(self, share: float) -> bool:
+        """Whether this share of a time limit is spent."""
+        return self.now() > share * (self.limit or math.inf)

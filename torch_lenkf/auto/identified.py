@@ -1,0 +1,125 @@
+"""One run on a model whose parameters can be expected to mix."""
+
+import math
+from contextlib import suppress
+from dataclasses import asdict
+from typing import Any
+
+from torch import nn
+from tqdm.auto import tqdm
+
+from torch_lenkf.auto.clock import Clock
+from torch_lenkf.auto.continuation import stored_points
+from torch_lenkf.auto.judge import LEAST_ESS, Judge
+from torch_lenkf.auto.options import Options
+from torch_lenkf.auto.start import start_chains
+from torch_lenkf.auto.target import Target
+from torch_lenkf.auto.verdict import Verdict
+from torch_lenkf.kernels.noise import NoiseStream
+from torch_lenkf.posterior import Posterior
+
+_DEFAULT_ESS = 4000
+_LOW_RANK_DRAWS = 100
+_IMPROPER_DRAWS = 50
+# Sampling towards an ESS gives up after this many times the expected number of draws.
+_PATIENCE = 5
+# The shares of a time limit at which the warm-up ends, and the sampling.
+_WARMUP_SHARE, _SAMPLING_SHARE = 0.5, 0.95
+
+
+class IdentifiedRun:
+    """Finds a mode, adapts a preconditioner and samples. `posterior` may hold an earlier run."""
+
+    def __init__(
+        self,
+        target: Target,
+        posterior: Posterior,
+        options: Options,
+        noise: NoiseStream,
+        clock: Clock,
+        bar: tqdm,
+    ) -> None:
+        self.target, self.posterior, self.options = target, posterior, options
+        self.noise, self.clock, self.bar = noise, clock, bar
+        self._judge: Judge | None = None
+        self._measured = -1
+
+    def run(self, model: nn.Module) -> None:
+        """Take all the draws."""
+        options, posterior = self.options, self.posterior
+        self.bar.set_description_str("Finding a mode")
+        start = start_chains(
+            model,
+            self.target,
+            self.noise,
+            chains=posterior.chains if posterior.draws else options.chains,
+            tolerance=options.tolerance,
+            batch_size=options.batch_size,
+            identified=True,
+            pretrained=options.pretrained,
+        )
+        self.bar.set_description_str("Warming up")
+        start.warm_up(options.warmup, self._tick_in_warm_up)
+        chains = start.warmup.chains
+        if posterior.draws:
+            chains.move_to(stored_points(posterior, chains.target, [posterior.draws - 1])[:, 0])
+        self._judge = Judge(start)
+        self.bar.set_description_str("Sampling")
+        self.bar.reset(total=0)
+        self._draw_enough(self._judge)
+
+    def conclude(self) -> tuple[Verdict, dict[str, Any]] | None:
+        """The verdict on the draws, and the settings that made them. None during the warm-up."""
+        if self._judge is None:
+            return None
+        # A second Ctrl-C skips the diagnostics, and still keeps the draws.
+        with suppress(KeyboardInterrupt):
+            self._measure(self._judge)
+        settings = {**asdict(self._judge.chains.pace), "every": self._judge.start.warmup.thinning}
+        return self._judge.verdict(
+            self.posterior.draws, self.clock.is_past(_SAMPLING_SHARE)
+        ), settings
+
+    def _tick_in_warm_up(self) -> bool:
+        self.bar.update()
+        return self.clock.is_past(_WARMUP_SHARE)
+
+    def _draw_enough(self, judge: Judge) -> None:
+        """Take `draws` draws, or go on until the ESS is reached or more draws would not help."""
+        draws, ess, posterior = self.options.draws, self.options.ess, self.posterior
+        if draws is not None or (ess is None and not judge.start.modes):
+            self._draw(judge, draws or _LOW_RANK_DRAWS)
+            return
+        ess = ess or _DEFAULT_ESS
+        # A normal posterior gives an independent draw in about every three. Short chains would
+        # have a high R-hat by chance.
+        expected = max(math.ceil(3 * ess / len(judge.chains.points)), 60)
+        expected = expected if judge.start.modes else _LOW_RANK_DRAWS
+        expected = _IMPROPER_DRAWS if judge.improper else expected
+        most = posterior.draws + _PATIENCE * expected
+        self._draw(judge, expected)
+        while judge.mixing.ess < ess and not (judge.improper or judge.mixing.apart):
+            wanted = math.ceil(1.15 * posterior.draws * min(ess / judge.mixing.ess, 3))
+            count = min(wanted, most) - posterior.draws
+            reachable = judge.mixing.ess * most / posterior.draws
+            if count <= 0 or reachable < min(ess, LEAST_ESS) or self.clock.is_past(_SAMPLING_SHARE):
+                break
+            self._draw(judge, count)
+
+    def _draw(self, judge: Judge, count: int) -> None:
+        chains, thinning = judge.chains, judge.start.warmup.thinning
+        self.bar.total += count * thinning
+        for _ in range(count):
+            for _ in range(thinning):
+                chains.step()
+                self.bar.update()
+            self.posterior.record(chains.target.as_stored(chains.points))
+            judge.watch()
+            if self.clock.is_past(_SAMPLING_SHARE):
+                break
+        self._measure(judge)
+
+    def _measure(self, judge: Judge) -> None:
+        if self._measured != self.posterior.draws:
+            judge.measure(self.posterior)
+            self._measured = self.posterior.draws
