@@ -37,9 +37,10 @@ def run(config: DictConfig, report: Report) -> None:
     fits: dict[str, dict[str, Any]] = {}
     errors: dict[str, dict[str, Any]] = {}
     for method in methods:
+        report.note(f"Sampling with {method}.")
         with report.method(method) as metrics:
             model = selection.networks(config, method)
-            result = selection.sample(config, method, model, train, report)
+            result = selection.sample_compiled(config, method, model, train)
 
         fits[method], errors[method] = {}, {}
         for name, part in parts.items():

@@ -1,7 +1,9 @@
-"""A network of 50 hidden units on three UCI sets, sampled by tl.sample with no tuning."""
+"""Networks on five UCI sets, sampled by tl.sample with no tuning, beside a deep ensemble."""
 
 import math
 import warnings
+from collections import defaultdict
+from typing import Any
 
 import torch
 from omegaconf import DictConfig
@@ -13,36 +15,11 @@ from torch_lenkf.errors import require_count
 from .data import uci
 from .plots.uci_regression import Predictions, prediction_figure
 from .report import Report
+from .support import uci_networks as networks
 
 # Tuned MC dropout, from the repository of Gal and Ghahramani (2016) that also holds the splits.
 MC_DROPOUT = {"concrete": -2.93, "energy": -1.21, "power-plant": -2.80}
-
-
-class Network(nn.Module):
-    """One hidden layer and a noise scale, both in the standard units of the training rows."""
-
-    def __init__(self, train: Tensor, hidden: int) -> None:
-        super().__init__()
-        self.center, self.scale = train.mean(0), train.std(0).where(train.std(0) > 0, 1.0)
-        inputs = train.shape[1] - 1
-        self.layers = nn.Sequential(nn.Linear(inputs, hidden), nn.ReLU(), nn.Linear(hidden, 1))
-        self.log_noise = nn.Parameter(torch.tensor(-1.0))
-
-    def standardise(self, table: Tensor) -> tuple[Tensor, Tensor]:
-        """The inputs and targets of a table, in standard units."""
-        standard = (table - self.center) / self.scale
-        return standard[:, :-1].contiguous(), standard[:, -1].contiguous()
-
-    def forward(self, inputs: Tensor) -> Tensor:
-        """The target's mean in its own units, from inputs in standard units."""
-        return self.center[-1] + self.scale[-1] * self.layers(inputs)[:, 0]
-
-
-def loss(model: Network, batch: tuple[Tensor, Tensor]) -> Tensor:
-    """The mean negative log-likelihood of standardised rows."""
-    inputs, targets = batch
-    squared_error = (model.layers(inputs)[:, 0] - targets).square().mean()
-    return squared_error * (-2 * model.log_noise).exp() / 2 + model.log_noise
+_PLOTTED_ROWS = 200
 
 
 def run(config: DictConfig, report: Report) -> None:
@@ -59,64 +36,96 @@ def run(config: DictConfig, report: Report) -> None:
 
     examples: dict[str, Predictions] = {}
     for name, data in sets.items():
-        with report.method(name) as metrics:
-            splits = []
-            for number in report.progress(range(config.splits), name):
-                scores, predictions = _score_split(*data.split(number), config)
+        splits = defaultdict(list)
+        for number in report.progress(range(config.splits), name):
+            for method, (scores, predictions) in _score_split(
+                name, *data.split(number), config, report
+            ).items():
                 report.note(
-                    f"{name}, split {number}: log-likelihood {scores['log_likelihood']:.3f}"
+                    f"{method}, split {number}: log-likelihood {scores['log_likelihood']:.3f}"
                 )
-                splits.append(scores)
+                splits[method].append(scores)
                 examples.setdefault(name, predictions)
-            metrics.update(_averages(splits))
-        if not data.stand_in:
+        for method, each in splits.items():
+            report.results[method].update(_averages(each))
+        if name in MC_DROPOUT and not data.stand_in:
             report.paper(name, log_likelihood=MC_DROPOUT[name])
     report.figure("predictions", prediction_figure(examples))
 
 
 def _describe(sets: dict[str, uci.RegressionSet], splits: int, report: Report) -> None:
     absent = [name for name, data in sets.items() if data.stand_in]
-    description = f"UCI {', '.join(sets)}; {splits} of the {uci.SPLITS} standard splits"
+    description = f"UCI {', '.join(sets)}; {splits} of {uci.SPLITS} splits"
     if absent:
         description += f"; simulated rows for {', '.join(absent)}, not in {report.data_dir / 'uci'}"
     report.data(description, stand_in=bool(absent))
-    if len(absent) < len(sets):
+    if any(name in MC_DROPOUT and name not in absent for name in sets):
         report.note("The published figures are tuned MC dropout's, averaged over all 20 splits.")
+    if shuffled := [name for name in sets if name in uci.SHUFFLED]:
+        report.note(
+            f"The scores of {' and '.join(shuffled)} are in standard units, as is usual for them."
+        )
 
 
 def _score_split(
-    train: Tensor, test: Tensor, config: DictConfig
-) -> tuple[dict[str, float], Predictions]:
-    model = Network(train, config.hidden)
-    prior = {"layers": tl.priors.Normal(config.prior_std), "log_noise": tl.priors.Normal(2.5)}
-    with warnings.catch_warnings():
-        # The table shows the verdict's figures, in place of a warning for every split.
-        warnings.simplefilter("ignore", tl.SamplerWarning)
-        posterior = tl.sample(
-            model, loss, model.standardise(train), prior, progress=False, **config.sample
-        )
-    verdict = tl.Verdict.of(posterior)
-    if verdict.interrupted:
-        raise KeyboardInterrupt
+    name: str, train: Tensor, test: Tensor, config: DictConfig, report: Report
+) -> dict[str, tuple[dict[str, float], Predictions]]:
+    """Scores and predictions: the sampler's under the set's name, and then the ensemble's."""
+    rows, (inputs, targets) = networks.standardise(train, test)
+    model, prior = _network(name, inputs.shape[1], config)
+    with report.method(name):
+        posteriors = {name: _sample(model, rows, prior, config)}
+    if steps := config.ensemble_steps[name]:
+        with report.method(f"{name}_ensemble"):
+            posteriors[f"{name}_ensemble"] = networks.deep_ensemble(
+                model, rows, config.prior_std, steps
+            )
 
-    inputs, targets = model.standardise(test)[0], test[:, -1]
-    noise = model.scale[-1] * posterior["log_noise"].exp()
-    likelihood = tl.likelihoods.Gaussian(noise[:, :, None].square())
-    scores = posterior.score((inputs, targets), likelihood)
-    figures = {
-        "rmse": scores["rmse"],
-        "log_likelihood": -scores["nll"],
-        "coverage": scores["coverage"],
-        "r_hat": verdict.r_hat,
-        "ess": verdict.ess,
+    center, scale = (0, 1) if name in uci.SHUFFLED else (train[:, -1].mean(), train[:, -1].std())
+    results, targets = {}, center + scale * targets
+    for method, posterior in posteriors.items():
+        means, sds = networks.predict(posterior, inputs)
+        means, sds = center + scale * means, scale * sds
+        results[method] = (
+            networks.mixture_scores(means, sds, targets),
+            _plotted(means, sds, targets),
+        )
+    verdict = tl.Verdict.of(posteriors[name])
+    results[name][0].update(r_hat=verdict.r_hat, ess=verdict.ess, problems=len(verdict.problems))
+    return results
+
+
+def _network(name: str, inputs: int, config: DictConfig) -> tuple[nn.Module, Any]:
+    """The network that a set's published figures use, and its prior."""
+    prior = tl.priors.Normal(config.prior_std)
+    if name in uci.SHUFFLED:
+        return networks.varying_noise(inputs), prior
+    return networks.ConstantNoise(inputs, config.hidden), {
+        "layers": prior,
+        "log_noise": tl.priors.Normal(2.5),
     }
-    predictive = posterior.predictive(inputs, likelihood)
-    assert predictive.observation_interval is not None
-    return figures, Predictions(targets, predictive.mean, predictive.observation_interval)
+
+
+def _sample(model: nn.Module, rows: networks.Pair, prior: Any, config: DictConfig) -> tl.Posterior:
+    with warnings.catch_warnings():
+        # The table counts the verdict's problems, in place of a warning for every split.
+        warnings.simplefilter("ignore", tl.SamplerWarning)
+        posterior = tl.sample(model, networks.loss, rows, prior, progress=False, **config.sample)
+    if tl.Verdict.of(posterior).interrupted:
+        raise KeyboardInterrupt
+    return posterior
+
+
+def _plotted(means: Tensor, sds: Tensor, targets: Tensor) -> Predictions:
+    means, sds = (each[..., :_PLOTTED_ROWS].flatten(0, 1) for each in (means, sds))
+    simulated = means + sds * torch.randn(20, *means.shape)
+    return Predictions(
+        targets[:_PLOTTED_ROWS], means.mean(0), tl.scores.interval(simulated.flatten(0, 1))
+    )
 
 
 def _averages(splits: list[dict[str, float]]) -> dict[str, float]:
-    columns = {name: torch.tensor([scores[name] for scores in splits]) for name in splits[0]}
+    columns = {name: torch.tensor([float(scores[name]) for scores in splits]) for name in splits[0]}
     averages = {name: column.mean().item() for name, column in columns.items()}
     if len(splits) > 1:
         spread = columns["log_likelihood"].std().item()

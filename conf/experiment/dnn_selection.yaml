@@ -10,8 +10,9 @@ data:
   features: ${by_scale:8,99,99}
 
 hidden: [5, 5, 5]
-# The compiled forward and backward pass. A short run does not earn back the compilation.
-fused: ${by_scale:false,false,true}
+# The compiled loop. Without it, `fused` still compiles the forward and backward pass.
+compiled: ${by_scale:false,true,true}
+fused: false
 prior: {spike_var: 0.05, slab_var: 1.0, slab_probability: 0.01}
 chains: ${by_scale:2,20,20}
 batch_size: ${by_scale:20,100,100}
@@ -41,10 +42,12 @@ lenkf:
     iterations: 5
     decay: 0.9
     published: false
-  steps: ${by_scale:4,1200,20000}
+  steps: ${by_scale:4,12000,20000}
   # The paper holds its step constant, at which a chain diverges now and then. So the step is
   # held for half the run, and has fallen to a fifth when the first draw is kept.
-  schedule: {hold: 10000, power: 4}
+  schedule:
+    hold: ${by_scale:10000,6000,10000}
+    power: 4
   chains: ${chains}
   start_std: 0.1
 
@@ -52,9 +55,9 @@ gauss_newton:
   sampler:
     _target_: torch_lenkf.GaussNewtonLEnKF
     lr: 0.5
-  steps: ${by_scale:4,700,10000}
+  steps: ${by_scale:4,3000,10000}
   schedule:
-    hold: ${by_scale:2,300,2000}
+    hold: ${by_scale:2,600,2000}
     power: 1
   chains: ${chains}
   start_std: 0.3
@@ -63,7 +66,7 @@ sgld:
   sampler:
     _target_: torch_lenkf.SGLD
     lr: ${first_order_lr.${data.response}.sgld}
-  steps: ${by_scale:4,5000,100000}
+  steps: ${by_scale:4,60000,100000}
   schedule: {hold: 10000, power: 1}
   chains: ${chains}
   start_std: 0.1
@@ -75,9 +78,9 @@ psgld:
     # Adapts for ever, as published.
     warmup: null
   batch_size: ${psgld_batch_size.${data.response}}
-  steps: ${by_scale:4,5000,100000}
+  steps: ${by_scale:4,60000,100000}
   schedule:
-    hold: ${by_scale:2,2000,10000}
+    hold: ${by_scale:2,6000,10000}
     power: 1
   chains: ${chains}
   start_std: 0.1

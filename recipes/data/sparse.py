@@ -30,11 +30,15 @@ class Sample(NamedTuple):
         """The first rows."""
         return Sample(self.inputs[:rows], self.targets[:rows])
 
-    def batches(self, size: int) -> Iterator["Sample"]:
-        """Endless batches, drawn without replacement in one pass over the data after another."""
+    def require_batch(self, size: int) -> None:
+        """Refuse a batch size that the rows cannot fill."""
         require_count("batch_size", size)
         if size > len(self.inputs):
             raise ValueError(f"batch_size is {size}, but there are only {len(self.inputs)} rows")
+
+    def batches(self, size: int) -> Iterator["Sample"]:
+        """Endless batches, drawn without replacement in one pass over the data after another."""
+        self.require_batch(size)
         waiting = torch.empty(0)
         while True:
             if len(waiting) < size:

@@ -1,8 +1,9 @@
-"""Three UCI regression sets, with the 20 splits of Hernández-Lobato and Adams (2015)."""
+"""Five UCI regression sets. Three have the 20 splits of Hernández-Lobato and Adams (2015)."""
 
 from dataclasses import dataclass
 from pathlib import Path
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -12,7 +13,15 @@ from .text import read_text
 
 SPLITS = 20
 # The rows and inputs of each set.
-SHAPES = {"concrete": (1030, 8), "energy": (768, 8), "power-plant": (9568, 4)}
+SHAPES = {
+    "concrete": (1030, 8),
+    "energy": (768, 8),
+    "power-plant": (9568, 4),
+    "airfoil": (1503, 5),
+    "bikesharing": (17379, 12),
+}
+# Split k of these sets tests on the last fifth of the rows, as NumPy shuffles them with the seed k.
+SHUFFLED = ("airfoil", "bikesharing")
 
 
 @dataclass(frozen=True)
@@ -39,8 +48,18 @@ def load(data_dir: Path, name: str, splits: int) -> RegressionSet:
     table = _numbers(folder / "data.txt")
     if table.shape[1] < 2:
         raise ValueError(f"{folder / 'data.txt'} needs a column of inputs and one of targets")
+    if name in SHUFFLED:
+        return RegressionSet(
+            table.float(), [_last_fifth(len(table), seed) for seed in range(splits)]
+        )
     paths = [folder / f"index_test_{number}.txt" for number in range(splits)]
     return RegressionSet(table.float(), [_test_rows(path, len(table)) for path in paths])
+
+
+def _last_fifth(count: int, seed: int) -> Tensor:
+    if count < 3:
+        raise ValueError(f"a split needs at least three rows, and the set has {count}")
+    return torch.from_numpy(np.random.default_rng(seed).permutation(count)[int(0.8 * count) :])
 
 
 def _numbers(path: Path) -> Tensor:

@@ -7,8 +7,6 @@ from torch import Tensor
 
 from .style import panels
 
-_MOST_ROWS = 200
-
 
 class Predictions(NamedTuple):
     """The test targets, the predictive means, and the intervals' ends, `[2, rows]`."""
@@ -22,7 +20,7 @@ def prediction_figure(examples: dict[str, Predictions]) -> Figure:
     """For each set, predictions with their intervals against the observed targets."""
     figure, axes = panels(1, len(examples))
     for panel, (name, predictions) in zip(axes, examples.items(), strict=True):
-        targets, mean, (low, high) = (part[..., :_MOST_ROWS].numpy() for part in predictions)
+        targets, mean, (low, high) = (part.numpy() for part in predictions)
         panel.vlines(targets, low, high, alpha=0.3, label="95% interval")
         panel.plot(targets, mean, ".", markersize=4, label="predictive mean")
         panel.axline((targets[0], targets[0]), slope=1, color="black", linewidth=0.8)

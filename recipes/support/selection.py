@@ -80,16 +80,7 @@ def sample(
 ) -> Run:
     """Run the sampler that `config[method]` describes; `options` go to its constructor."""
     settings = config[method]
-    require_count(f"{method}.steps", settings.steps)
-    require_count("draws", config.draws)
-    build = instantiate(settings.sampler, _partial_=True)
-    prior = spike_and_slab(config.prior)
-    sampler = build(model.named_parameters(), num_data=len(train.inputs), prior=prior, **options)
-    scheduler = tl.schedules.Polynomial(sampler, **settings.schedule)
-
-    every = max(1, settings.steps // (_KEPT_SHARE * config.draws))
-    burn_in = max(0, settings.steps - every * config.draws)
-    sampler.allow_restarts(round(0.9 * burn_in))
+    sampler, scheduler, burn_in, every = _prepare(config, method, model, train, **options)
     steps = sorted({round(settings.steps ** (i / _SNAPSHOTS)) for i in range(_SNAPSHOTS + 1)})
     run = Run(tl.Posterior(model, burn_in=burn_in, every=every), tl.Posterior(model), steps)
 
@@ -110,6 +101,49 @@ def sample(
         if step in steps:
             run.snapshots.collect()
     return run
+
+
+def sample_compiled(config: DictConfig, method: str, model: tl.Ensemble, train: Sample) -> Run:
+    """`sample` for data with unit Gaussian noise, in the compiled loop."""
+    settings = config[method]
+    sampler, scheduler, burn_in, every = _prepare(config, method, model, train)
+    batch_size = settings.get("batch_size", config.batch_size)
+    train.require_batch(batch_size)
+    loss = None if hasattr(sampler, "loss") else tl.likelihoods.Gaussian(1.0)
+    options: dict[str, Any] = {
+        "batch_size": batch_size,
+        "scheduler": scheduler,
+        "compiled": None if config.compiled else False,
+    }
+    run = Run(tl.Posterior(model, every=every), tl.Posterior(model), [])
+    # The errors are plotted against the logarithm of the step, so each decade has its snapshots.
+    for end in (burn_in // 1000, burn_in // 100, burn_in // 10, burn_in):
+        start, gap = sampler.steps, max(1, 4 * (end - sampler.steps) // _SNAPSHOTS)
+        run.snapshots.burn_in, run.snapshots.every = start, gap
+        run.steps.extend(range(start + gap, end + 1, gap))
+        tl.run_sampler(sampler, model, loss, train, end - start, posterior=run.snapshots, **options)
+    tl.run_sampler(
+        sampler, model, loss, train, settings.steps - burn_in, posterior=run.posterior, **options
+    )
+    run.snapshots.record()
+    run.steps.append(settings.steps)
+    return run
+
+
+def _prepare(
+    config: DictConfig, method: str, model: tl.Ensemble, train: Sample, **options: Any
+) -> tuple[Any, Any, int, int]:
+    """The sampler, its scheduler, the burn-in and the number of steps between draws."""
+    settings = config[method]
+    require_count(f"{method}.steps", settings.steps)
+    require_count("draws", config.draws)
+    build = instantiate(settings.sampler, _partial_=True)
+    prior = spike_and_slab(config.prior)
+    sampler = build(model.named_parameters(), num_data=len(train.inputs), prior=prior, **options)
+    every = max(1, settings.steps // (_KEPT_SHARE * config.draws))
+    burn_in = max(0, settings.steps - every * config.draws)
+    sampler.allow_restarts(round(0.9 * burn_in))
+    return sampler, tl.schedules.Polynomial(sampler, **settings.schedule), burn_in, every
 
 
 def count_found(probabilities: Tensor, true: int, word: str = "found") -> dict[str, int]:

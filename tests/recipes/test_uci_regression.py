@@ -11,11 +11,12 @@ def write_set(data_dir, table, test_rows="0\n2\n"):
     (folder / "index_test_0.txt").write_text(test_rows)
 
 
-def test_the_standard_splits_hold_out_a_tenth(data_dir):
+def test_the_standard_splits_hold_out_a_tenth_or_a_fifth(data_dir):
     for name, (rows, inputs) in uci.SHAPES.items():
+        held_out = rows - int(0.8 * rows) if name in uci.SHUFFLED else round(rows / 10)
         train, test = uci.load(data_dir, name, uci.SPLITS).split(19)
-        assert train.shape == (rows - round(rows / 10), inputs + 1)
-        assert len(test) == round(rows / 10)
+        assert train.shape == (rows - held_out, inputs + 1)
+        assert len(test) == held_out
 
 
 def test_a_file_saved_on_windows_reads_the_same(tmp_path):
@@ -40,8 +41,20 @@ def test_a_damaged_file_is_named(tmp_path, table, test_rows, message):
         uci.load(tmp_path, "energy", 1)
 
 
-def test_scores_are_in_the_targets_units(run_experiment):
-    """The stand-in has noise of sd 0.3, which allows a log-likelihood of -0.21."""
-    scores = run_experiment("uci_regression").results["energy"]
-    assert 0.22 < scores["rmse"] < 0.6
-    assert -1.5 < scores["log_likelihood"] < 0.1
+def test_scores_are_in_the_targets_units(run_experiment, tmp_path):
+    """A target of sd 100 with noise of sd 30, which allows a log-likelihood of -4.82."""
+    x = torch.randn(400, 1)
+    table = torch.cat([x, 500 + 95 * x + 30 * torch.randn(400, 1)], dim=1).tolist()
+    rows = "\n".join(" ".join(map(str, row)) for row in table)
+    write_set(tmp_path / "data", rows, "\n".join(map(str, range(200))))
+    results = run_experiment("uci_regression", "ensemble_steps.energy=300").results
+    for scores in (results["energy"], results["energy_ensemble"]):
+        assert scores["rmse"] == pytest.approx(30, abs=7.5)
+        assert scores["log_likelihood"] == pytest.approx(-4.82, abs=0.25)
+        assert scores["coverage"] > 0.87
+
+
+def test_the_sets_with_a_varying_noise_are_scored_in_standard_units(run_experiment):
+    """The stand-in's noise is 0.23 of its sd, which allows a log-likelihood of 0.07."""
+    scores = run_experiment("uci_regression", "datasets=[airfoil]").results["airfoil"]
+    assert 0.19 < scores["rmse"] < 0.4 and -0.4 < scores["log_likelihood"] < 0.27
