@@ -12,10 +12,14 @@ from .timing import Row
 BENCHMARKS = (
     "update",
     "whole_step",
+    "gauss_newton",
+    "networks",
+    "time_to_bde",
     "time_to_posterior",
     "enkf",
     "callback_cost",
     "sampler_scaling",
+    "loop_scaling",
     "filter_scaling",
     "posterior_memory",
 )
@@ -24,7 +28,7 @@ BENCHMARKS = (
 def format_row(row: Row) -> str:
     """One line of a Markdown table. A ratio above 1 means that ours is the smaller figure."""
     ratio = f"{row.theirs / row.ours:.3g}" if row.ours else ""
-    ours, theirs = (f"{value:.3g} {row.unit}" for value in (row.ours, row.theirs))
+    ours, theirs = (f"{value:.3g} {row.unit}".strip() for value in (row.ours, row.theirs))
     return f"| {row.work} | {ours} | {row.peer} | {theirs} | {ratio} | {row.note} |"
 
 
@@ -36,7 +40,7 @@ def main() -> int:
     arguments = parser.parse_args()
     if arguments.worker:
         for row in import_module(f"benchmarks.{arguments.worker}").run():
-            print(format_row(row))
+            print(format_row(row), flush=True)
         return 0
     if unknown := set(arguments.names) - set(BENCHMARKS):
         parser.error(f"no benchmark {', '.join(unknown)}; choose from {', '.join(BENCHMARKS)}")

@@ -1,6 +1,7 @@
 """A whole SGLD step of 20 chains of the 99-5-5-5-1 network, with a spike-and-slab prior.
 
-Everyone cuts a batch of 100 rows, shared by the chains, by indices that were drawn beforehand.
+Everyone cuts a batch of 100 rows, shared by the chains, by indices that were drawn beforehand;
+our compiled loop draws its own.
 """
 
 import itertools
@@ -21,6 +22,8 @@ import torch_lenkf as tl
 from .timing import Row, median_times, seconds
 
 CHAINS, ROWS, BATCH, STEPS, LR, SLOPE = 20, 50_000, 100, 100, 1e-3, 0.1
+# The steps in one call of a compiled loop, ours or BlackJAX's.
+LONG_RUN = 5000
 PRIOR = tl.priors.SpikeAndSlab(0.1, 1.0, 0.01)
 X, Y = torch.randn(ROWS, 99), torch.randn(ROWS, 1)
 BATCHES = torch.randint(ROWS, (STEPS, BATCH))
@@ -46,6 +49,27 @@ def ours(fused: bool) -> Callable[[], None]:
             loss = F.mse_loss(outputs, Y.index_select(0, rows).expand_as(outputs)) / 2
             loss.backward()
             sampler.step()
+
+    return steps
+
+
+def compiled() -> Callable[[], None]:
+    """`tl.run_sampler`. Every call traces and checks the model anew, so it takes more steps."""
+    ensemble = tl.Ensemble(network, CHAINS)
+    sampler = tl.SGLD(ensemble.parameters(), LR, num_data=ROWS, prior=PRIOR)
+    family = tl.likelihoods.Gaussian(1.0)
+
+    def steps() -> None:
+        tl.run_sampler(
+            sampler,
+            ensemble,
+            family,
+            (X, Y),
+            LONG_RUN,
+            batch_size=BATCH,
+            compiled=True,
+            progress=False,
+        )
 
     return steps
 
@@ -90,7 +114,7 @@ def with_blackjax() -> Callable[[], None]:
     step = jax.vmap(blackjax.sgld(gradient).step, in_axes=(0, 0, None, None))
     starts = tl.Ensemble(network, CHAINS).stacked_state().values()
     carried = [[jnp.asarray(each.numpy()) for each in starts]]
-    data = [jnp.asarray(each.numpy()) for each in (X, Y, BATCHES)]
+    data = [jnp.asarray(each.numpy()) for each in (X, Y, torch.randint(ROWS, (LONG_RUN, BATCH)))]
 
     @jax.jit
     def scan(layers: Any, x: Any, y: Any, batches: Any) -> Any:
@@ -98,7 +122,7 @@ def with_blackjax() -> Callable[[], None]:
             keys, rows = inputs
             return step(keys, layers, (x[rows], y[rows]), LR / ROWS), None
 
-        keys = jax.random.split(jax.random.key(0), (STEPS, CHAINS))
+        keys = jax.random.split(jax.random.key(0), (LONG_RUN, CHAINS))
         return jax.lax.scan(one, layers, (keys, batches))[0]
 
     def steps() -> None:
@@ -109,11 +133,16 @@ def with_blackjax() -> Callable[[], None]:
 
 def run() -> Iterator[Row]:
     """Milliseconds a step."""
-    own = {"Whole step, 20 chains": ours(False), "The same, `Ensemble(fused=True)`": ours(True)}
+    own = {
+        "`tl.run_sampler`, 20 chains": compiled(),
+        "A plain loop": ours(False),
+        "A plain loop, `Ensemble(fused=True)`": ours(True),
+    }
     peers = {"posteriors": with_posteriors(), "BlackJAX": with_blackjax()}
     runs: dict[str, Callable[[], object]] = {**own, **peers}
+    counts = dict.fromkeys(runs, STEPS) | dict.fromkeys([next(iter(own)), "BlackJAX"], LONG_RUN)
     first = {name: seconds(steps) for name, steps in runs.items()}
-    times = median_times(runs, rounds=11)
+    times = median_times(runs, rounds=5)
     for work, peer in itertools.product(own, peers):
-        note = f"first {STEPS} steps: ours {first[work]:.1f} s, theirs {first[peer]:.1f} s"
-        yield Row(work, times[work] / STEPS, peer, times[peer] / STEPS, note=note)
+        note = f"first call: ours {first[work]:.1f} s, theirs {first[peer]:.1f} s"
+        yield Row(work, times[work] / counts[work], peer, times[peer] / counts[peer], note=note)
