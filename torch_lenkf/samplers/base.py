@@ -16,6 +16,7 @@ from torch_lenkf.priors import Prior, as_prior
 from torch_lenkf.samplers import divergence, shards, storage
 from torch_lenkf.samplers._engine.update import Update
 from torch_lenkf.samplers.block import Block, is_exploring, trainable
+from torch_lenkf.samplers.clipping import ClipWatch
 
 PriorLike = Prior | Distribution | None
 
@@ -53,6 +54,8 @@ class Sampler(Optimizer):
             replicas stay identical. Set this to True for a chain of its own on each rank, or for
             a sampler that only one rank runs.
     """
+
+    _clipping: ClipWatch | None = None
 
     def __init__(
         self,
@@ -137,6 +140,8 @@ class Sampler(Optimizer):
         if closure is not None:
             with torch.enable_grad():
                 loss = closure()
+        self._clipping = self._clipping or ClipWatch()
+        self._clipping.look(self.steps, self.param_groups)
         if self._advance():
             self.steps += 1
         return loss
