@@ -39,6 +39,7 @@ if TYPE_CHECKING:
     from torch_lenkf.samplers.sghmc import SGHMC
     from torch_lenkf.samplers.sgld import SGLD
     from torch_lenkf.samplers.sgnht import SGNHT
+    from torch_lenkf.tempering import TemperatureSearch
 
 __version__ = "0.1.0"
 
@@ -61,6 +62,7 @@ __all__ = [
     "Sampler",
     "SamplerWarning",
     "StepSize",
+    "TemperatureSearch",
     "Verdict",
     "bases",
     "callbacks",
@@ -101,6 +103,7 @@ _HOMES = {
     "Sampler": "samplers.base",
     "SamplerWarning": "errors",
     "StepSize": "auto",
+    "TemperatureSearch": "tempering",
     "Verdict": "auto",
     "eAdL": "samplers.eadl",
     "pSGLD": "samplers.psgld",

@@ -6,13 +6,15 @@ from lightning.pytorch import Callback, LightningModule, Trainer
 from torch.optim import Optimizer
 
 from torch_lenkf.callbacks.checks import check_settings
+from torch_lenkf.callbacks.packages import EitherCallback
 from torch_lenkf.control_variates import ControlVariates
 from torch_lenkf.samplers.base import Sampler
+from torch_lenkf.samplers.wrappers import mend_short_window
 
 _CONTROL_VARIATES = "control_variates"
 
 
-class SamplerCallback(Callback):
+class SamplerCallback(EitherCallback):
     """Checks the trainer's settings, mends short accumulation windows and saves control variates.
 
     Of several such callbacks on one trainer, the first does this for all.
@@ -56,12 +58,8 @@ class SamplerCallback(Callback):
         left. To a sampler that is a step with a weaker likelihood.
         """
         actual, self._window = self._window, 0
-        planned = trainer.accumulate_grad_batches
-        if 0 < actual < planned and self._is_first and self._sampler is not None:
-            for group in optimizer.param_groups:
-                for parameter in group["params"]:
-                    if parameter.grad is not None:
-                        parameter.grad.mul_(planned / actual)
+        if self._is_first and self._sampler is not None:
+            mend_short_window(optimizer, actual, trainer.accumulate_grad_batches)
 
     def on_save_checkpoint(
         self, trainer: Trainer, pl_module: LightningModule, checkpoint: dict[str, Any]

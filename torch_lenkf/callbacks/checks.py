@@ -4,10 +4,10 @@ import warnings
 from collections.abc import Sized
 
 from lightning.pytorch import Trainer
-from lightning.pytorch.strategies import DeepSpeedStrategy, FSDPStrategy, Strategy
-from lightning.pytorch.utilities.model_helpers import is_overridden
+from lightning.pytorch.strategies import Strategy
 from torch.utils.data import DataLoader, IterableDataset
 
+from torch_lenkf.callbacks.packages import is_kind, overrides
 from torch_lenkf.errors import SamplerWarning
 from torch_lenkf.samplers.base import Sampler
 
@@ -27,7 +27,7 @@ def check_settings(trainer: Trainer, sampler: Sampler) -> None:
 
 def check_strategy(strategy: Strategy) -> None:
     """Refuse strategies whose shards look like replicas, and so would all get the same noise."""
-    if isinstance(strategy, FSDPStrategy | DeepSpeedStrategy):
+    if is_kind(strategy, "FSDPStrategy", "DeepSpeedStrategy"):
         raise ValueError(
             f"{type(strategy).__name__} hides from a sampler which shard it holds, so all shards "
             "would get the same noise: use ModelParallelStrategy with fully_shard (FSDP2), or DDP"
@@ -37,7 +37,7 @@ def check_strategy(strategy: Strategy) -> None:
 def _check_clipping(trainer: Trainer) -> None:
     if trainer.gradient_clip_val:
         cause = f"gradient_clip_val={trainer.gradient_clip_val}"
-    elif is_overridden("configure_gradient_clipping", trainer.lightning_module):
+    elif overrides(trainer.lightning_module, "configure_gradient_clipping"):
         cause = "configure_gradient_clipping"
     else:
         return

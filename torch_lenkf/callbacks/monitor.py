@@ -1,7 +1,7 @@
 """The callback that logs a sampler's health, and says when something is wrong."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import torch
@@ -14,10 +14,11 @@ from torch_lenkf.callbacks import symptoms
 from torch_lenkf.callbacks.base import SamplerCallback
 from torch_lenkf.callbacks.checks import warn
 from torch_lenkf.callbacks.collector import find_collector
-from torch_lenkf.callbacks.readings import History, Probe, Reading
+from torch_lenkf.callbacks.readings import History, Probe, Reading, log_metrics
 from torch_lenkf.callbacks.strategy import IndependentChains
 from torch_lenkf.errors import require_count
 from torch_lenkf.samplers.base import Sampler
+from torch_lenkf.tempering.ruin import FitWatch
 
 _USUAL_SPACING = 50
 _READINGS_OF_A_SHORT_RUN = 64
@@ -35,7 +36,8 @@ class SamplerMonitor(SamplerCallback):
 
     It gives a `SamplerWarning` when minibatch noise heats the chains, when they collapse, and
     when they disagree at the end of the run. It judges the steps after a `PosteriorCollector`'s
-    burn-in, or else the later half of the run, and needs 16 readings of them.
+    burn-in, or else the later half of the run, and needs 16 readings of them. It also warns when
+    the training loss shows that sampling has ruined the fit.
 
     Args:
         every: The number of optimizer steps from one reading to the next. By default 50, and
@@ -52,6 +54,7 @@ class SamplerMonitor(SamplerCallback):
         self._pending: dict[str, Tensor] = {}  # What was read before the step.
         self._exploring = False
         self._reported: set[_Symptom] = set()
+        self._fit = FitWatch()
 
     def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
         """Start afresh."""
@@ -62,7 +65,7 @@ class SamplerMonitor(SamplerCallback):
                 "sampler: return one such as tl.SGHMC from configure_optimizers"
             )
         self._history, self._probe, self._pending = History(), None, {}
-        self._reported = set()
+        self._reported, self._fit = set(), FitWatch()
         self._spacing = self.every or _default_spacing(trainer)
 
     def on_before_optimizer_step(
@@ -78,14 +81,17 @@ class SamplerMonitor(SamplerCallback):
             }
             self._exploring = self._sampler.exploring
 
-    def on_train_batch_end(self, trainer: Trainer, *_: Any, **__: Any) -> None:
-        """Complete a reading, log it, and from time to time judge the run so far."""
+    def on_train_batch_end(
+        self, trainer: Trainer, pl_module: LightningModule, outputs: Any, *_: Any, **__: Any
+    ) -> None:
+        """Watch the loss. Complete a reading, log it, and from time to time judge the run."""
+        self._watch_fit(trainer, outputs)
         if not self._pending:
             return
         assert self._sampler is not None
         values, self._pending = self._pending | self._sampler.diagnostics(), {}
         metrics, position = self._over_all_chains(trainer, self._sampler, values)
-        _log(trainer, metrics)
+        log_metrics(trainer, metrics)
         collector = find_collector(trainer)
         if self._exploring or (
             collector and self._steps(trainer) <= collector.burn_in_steps(trainer)
@@ -98,6 +104,16 @@ class SamplerMonitor(SamplerCallback):
     def on_train_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
         """Judge the whole run. Until now, chains that disagree might still have mixed."""
         self._judge(trainer, symptoms.overheating, symptoms.collapse, symptoms.disagreement)
+
+    def _watch_fit(self, trainer: Trainer, outputs: Any) -> None:
+        assert self._sampler is not None
+        loss = outputs.get("loss") if isinstance(outputs, Mapping) else outputs
+        if not isinstance(loss, Tensor) or loss.ndim:
+            return
+        if trainer.accumulate_grad_batches > 1:  # Lightning has divided the loss by it.
+            loss = loss * trainer.accumulate_grad_batches
+        if message := self._fit.add(loss, self._sampler):
+            warn(trainer, message)
 
     def _over_all_chains(
         self, trainer: Trainer, sampler: Sampler, values: dict[str, Tensor]
@@ -153,15 +169,7 @@ def _configurational_temperature(sampler: Sampler) -> Tensor:
 def _heat(metrics: dict[str, float], sampler: Sampler) -> float:
     """The measured temperature over the target, if all groups have the same target above 0."""
     target, *others = {group["temperature"] for group in sampler.param_groups}
-    if others or not target:
+    # A temperature that was chosen on held-out rows allows for the heat of the minibatches.
+    if others or not target or "max_temperature" in sampler.param_groups[0]:
         return math.nan
     return metrics.get("kinetic_temperature", math.nan) / target
-
-
-def _log(trainer: Trainer, metrics: dict[str, float]) -> None:
-    """Write to the loggers directly: `self.log` drops all but every `log_every_n_steps`th step."""
-    named = {f"sampler/{name}": value for name, value in metrics.items() if math.isfinite(value)}
-    trainer.callback_metrics.update({name: torch.tensor(value) for name, value in named.items()})
-    for logger in trainer.loggers:
-        # Lightning's own axis, on which the step that has just ended has this number.
-        logger.log_metrics(named, step=trainer.global_step - 1)

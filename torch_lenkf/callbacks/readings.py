@@ -1,9 +1,11 @@
-"""What the monitor remembers of a run, in memory that does not grow with it."""
+"""What the monitor remembers of a run, in memory that does not grow with it, and logs."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 
 import torch
+from lightning.pytorch import Trainer
 from torch import Tensor
 
 _COORDINATES = 256
@@ -61,3 +63,12 @@ class Probe:
             for parameter, indices in self._picks
         ]
         return torch.cat(parts, dim=1).double()
+
+
+def log_metrics(trainer: Trainer, metrics: dict[str, float]) -> None:
+    """Write to the loggers directly: `self.log` drops all but every `log_every_n_steps`th step."""
+    named = {f"sampler/{name}": value for name, value in metrics.items() if math.isfinite(value)}
+    trainer.callback_metrics.update({name: torch.tensor(value) for name, value in named.items()})
+    for logger in trainer.loggers:
+        # Lightning's own axis, on which the step that has just ended has this number.
+        logger.log_metrics(named, step=trainer.global_step - 1)

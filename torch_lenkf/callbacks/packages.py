@@ -1,0 +1,30 @@
+"""Lightning comes as two packages with the same classes, `lightning` and `pytorch_lightning`."""
+
+from typing import TYPE_CHECKING
+
+import lightning.pytorch
+
+try:
+    import pytorch_lightning
+
+    _CALLBACKS = dict.fromkeys([lightning.pytorch.Callback, pytorch_lightning.Callback])
+except ImportError:
+    _CALLBACKS = dict.fromkeys([lightning.pytorch.Callback])
+
+if TYPE_CHECKING:
+    from lightning.pytorch import Callback as EitherCallback
+else:
+
+    class EitherCallback(*_CALLBACKS):
+        """A callback that the trainers of both packages take for one of their own."""
+
+
+def is_kind(instance: object, *names: str) -> bool:
+    """`isinstance` for Lightning's classes, by name, so that it holds in both packages."""
+    return any(kind.__name__ in names for kind in type(instance).__mro__)
+
+
+def overrides(instance: object, method: str) -> bool:
+    """Whether a module or a data module has its own version of one of Lightning's hooks."""
+    home = getattr(getattr(instance, method, None), "__module__", None) or "lightning."
+    return not home.startswith(("lightning.", "pytorch_lightning."))

@@ -1,0 +1,1 @@
+"""Samplers in other libraries' training loops. Import `.transformers` or `.accelerate` by name."""

@@ -1,0 +1,66 @@
+"""Samplers under accelerate's gradient accumulation."""
+
+from functools import wraps
+from typing import Any
+
+from torch_lenkf.posterior import Posterior
+from torch_lenkf.samplers.wrappers import mend_short_window, unwrap_sampler
+from torch_lenkf.tempering import TemperatureSearch
+
+__all__ = ["attach"]
+
+
+def attach(
+    accelerator: Any, sampler: Any, collector: Posterior | TemperatureSearch | None = None
+) -> None:
+    """Make a loop under `accelerator.accumulate` sample the posterior. Call it once.
+
+    accelerate divides every loss by `gradient_accumulation_steps`, also in an epoch's short last
+    window, which weakens the likelihood. This makes that gradient a mean over its window.
+
+    Args:
+        accelerator: The `Accelerator`, whose `backward` the loop calls once a batch.
+        sampler: The sampler, before or after `prepare`.
+        collector: Its `collect` is called after every step that the sampler really takes, so the
+            loop does not call it.
+    """
+    sampler = unwrap_sampler(sampler, "attach")
+    if collector is not None and not isinstance(collector, Posterior | TemperatureSearch):
+        raise TypeError(
+            "collector must be a tl.Posterior or a tl.TemperatureSearch, got a "
+            f"{type(collector).__name__}"
+        )
+    window = _Window(accelerator)
+    sampler.register_step_pre_hook(window.close)
+    if isinstance(collector, Posterior):
+        sampler.register_step_post_hook(lambda *_: collector.collect(not sampler.exploring))
+    elif collector is not None:
+        sampler.register_step_post_hook(lambda *_: collector.collect())
+
+
+class _Window:
+    """Counts the batches behind the gradient, which accelerate forgets at the end of a loader."""
+
+    def __init__(self, accelerator: Any) -> None:
+        self._accelerator = accelerator
+        self._batches, self._was_complete = 0, False
+        backward = accelerator.backward
+
+        @wraps(backward)
+        def counted(*arguments: Any, **options: Any) -> Any:
+            self._count()
+            return backward(*arguments, **options)
+
+        accelerator.backward = counted
+
+    def close(self, sampler: Any, *_: Any) -> None:
+        """Mend the gradient of the step that is about to be taken."""
+        mend_short_window(sampler, self._batches, self._accelerator.gradient_accumulation_steps)
+        self._batches = 0
+
+    def _count(self) -> None:
+        # A gradient scaler that skips a step never lets the window be closed.
+        if self._was_complete and self._accelerator.optimizer_step_was_skipped:
+            self._batches = 0
+        self._batches += 1
+        self._was_complete = self._accelerator.sync_gradients

@@ -1,0 +1,130 @@
+"""When to heat, when to cool and when to fall back, as arithmetic on held-out readings."""
+
+import math
+import statistics
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+# Averaging over draws cures overconfidence. Beyond that, heat only costs accuracy.
+_OVERCONFIDENT, _UNDERCONFIDENT = 0.1, 0.0
+# A change of the overconfidence from one check to the next that shows the last move working:
+# at least this much, and this share of it.
+_TREND, _TREND_SHARE = 0.01, 0.05
+# Fewer draws than this say little about the confidence of their average.
+_LEAST_CHECKS = 3
+# By how many margins a draw's loss may exceed the best before we stop heating, cool, fall back.
+_NO_HEATING, _COOLING, _RUIN = 1, 2, 4
+# A margin is this share of a classifier's loss, and at most these nats.
+_MARGIN_SHARE, _MARGIN_NATS = 0.1, 0.2
+# Two draws are alike if their average gains less than this share of a classifier's loss, or nats.
+_ALIKE_SHARE, _ALIKE_NATS = 0.02, 0.005
+_FACTOR, _LEAP, _RETREAT = 2, 8, 4
+# This far below the heat of the minibatches, the sampler's own is not what harms the fit.
+_BLAMELESS = 1 / 16
+
+
+class Reading(NamedTuple):
+    """What the held-out rows say of one draw. Losses are in nats for each observation.
+
+    Attributes:
+        nll: The draw's negative log-likelihood, as a mean over the chains.
+        loss: `-2 log mean(sqrt(p))`. Unlike `nll` it hardly rises when a network overfits, so
+            it shows the harm that heat does.
+        novelty: How far the NLL of this draw and the one before, averaged, lies below their own.
+        ensemble_nll: The NLL of the average of this draw and all that were accepted before.
+        overconfidence: That average's NLL less the NLL that it expects of itself, over the
+            variance that it expects. It is 0 if the average is calibrated; for a regression it
+            is the mean squared standardised error less 1.
+        observations: How many were scored.
+        is_classifier: Whether losses are positive, so that they can be compared as ratios.
+    """
+
+    nll: float
+    loss: float
+    novelty: float
+    ensemble_nll: float
+    overconfidence: float
+    observations: int
+    is_classifier: bool
+
+
+@dataclass
+class Rule:
+    """The state of a search. Temperatures are shares of the sampler's own.
+
+    Attributes:
+        share: The present temperature.
+        start: The first one: the heat that the minibatches have anyway.
+        ceiling: The highest that may still be tried.
+        losses: The `loss` of the fitted model, and of every accepted draw.
+        nll: That of the last accepted draw.
+        overconfidence: That at the last accepted draw.
+    """
+
+    share: float = 0.0
+    start: float = 0.0
+    ceiling: float = 1.0
+    losses: list[float] = field(default_factory=list)
+    nll: float = math.inf
+    overconfidence: float = 0.0
+
+    @property
+    def is_heat_to_blame(self) -> bool:
+        """Whether the temperature is high enough to be the cause of a ruined fit."""
+        return self.share > _BLAMELESS * self.start
+
+    @property
+    def is_step_to_blame(self) -> bool:
+        """Whether much of the chain's heat is that of the minibatches, which grows with `lr`."""
+        return self.share <= _FACTOR * self.start
+
+    def begin(self, reading: Reading, share: float) -> None:
+        """Start to heat a fitted model."""
+        self.share = self.start = share
+        self.losses, self.nll = [reading.loss], reading.nll
+
+    def is_ruined(self, reading: Reading) -> bool:
+        """Whether this draw fits far worse than the best stretch of the run."""
+        return not self._excess(reading) <= _RUIN
+
+    def retreat(self) -> None:
+        """Cool after a ruin, and never come back."""
+        self.ceiling, self.share = self.share / _FACTOR, self.share / _RETREAT
+
+    def accept(self, reading: Reading) -> None:
+        """Move the temperature after a draw that is kept."""
+        floor = min(self.start / _FACTOR, self.share)
+        self.share = min(max(self.share * self._factor(reading), floor), self.ceiling)
+        self.losses.append(reading.loss)
+        self.nll, self.overconfidence = reading.nll, reading.overconfidence
+
+    def _factor(self, reading: Reading) -> float:
+        excess = self._excess(reading)
+        if excess > _COOLING:
+            return 1 / _FACTOR
+        may_heat = excess <= _NO_HEATING
+        little = _ALIKE_NATS
+        if reading.is_classifier:
+            little = min(little, _ALIKE_SHARE * reading.nll)
+        # Heat that changes no prediction is free, so a small model goes on to its exact posterior.
+        if reading.novelty < little:
+            is_learning = reading.nll < self.nll - little
+            return _LEAP if may_heat and not is_learning else 1
+        if len(self.losses) < _LEAST_CHECKS:
+            return 1
+        # The average answers late to the temperature, so a move that is working is given time.
+        trend = reading.overconfidence - self.overconfidence
+        working = max(_TREND, _TREND_SHARE * abs(reading.overconfidence))
+        if reading.overconfidence > _OVERCONFIDENT and trend > -working and may_heat:
+            return _FACTOR
+        if reading.overconfidence < _UNDERCONFIDENT and trend < working:
+            return 1 / _FACTOR
+        return 1
+
+    def _excess(self, reading: Reading) -> float:
+        """The loss above the best, in margins. A median of three keeps a lucky draw from ruling."""
+        starts = range(max(len(self.losses) - 2, 1))
+        best = min(statistics.median(self.losses[i : i + 3]) for i in starts)
+        margin = min(_MARGIN_SHARE * best, _MARGIN_NATS) if reading.is_classifier else _MARGIN_NATS
+        chance = _MARGIN_NATS / math.sqrt(reading.observations)
+        return (reading.loss - best) / (margin + chance)
