@@ -15,6 +15,7 @@ BENCHMARKS = (
     "gauss_newton",
     "networks",
     "time_to_bde",
+    "training_step",
     "time_to_posterior",
     "enkf",
     "callback_cost",

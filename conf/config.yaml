@@ -29,4 +29,7 @@ hydra:
       Experiments:
       ${experiments:}
 
+      Where an experiment has a sampler, sampler=NAME chooses it and sampler.lr=... sets it up:
+        ${samplers:}
+
       To see an experiment's settings: torch-lenkf experiment=NAME --cfg job

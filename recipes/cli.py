@@ -39,14 +39,16 @@ _MISTAKES = (
 
 def experiments() -> list[str]:
     """The names that `experiment=` takes."""
-    files = resources.files("torch_lenkf.conf.experiment").iterdir()
-    return sorted(file.name.removesuffix(".yaml") for file in files if file.name.endswith(".yaml"))
+    return _options("experiment")
 
 
 def register_resolvers() -> None:
-    """Teach OmegaConf the two interpolations that the configuration uses."""
+    """Teach OmegaConf the interpolations that the configuration uses."""
     OmegaConf.register_new_resolver("by_scale", _by_scale, replace=True)
     OmegaConf.register_new_resolver("experiments", _describe_experiments, replace=True)
+    OmegaConf.register_new_resolver(
+        "samplers", lambda: ", ".join(_options("sampler")), replace=True
+    )
 
 
 def run_recipe(config: DictConfig, output_dir: Path) -> Report:
@@ -86,8 +88,13 @@ def main() -> None:
 
     _prepare_process()
     with _exit_on(mistakes):
-        _refuse_unknown_experiments(sys.argv[1:])
+        _refuse_unknown_options(sys.argv[1:])
         hydra.main("pkg://torch_lenkf.conf", "config", version_base="1.3")(job)()
+
+
+def _options(group: str) -> list[str]:
+    files = resources.files(f"torch_lenkf.conf.{group}").iterdir()
+    return sorted(file.name.removesuffix(".yaml") for file in files if file.name.endswith(".yaml"))
 
 
 def _prepare_process() -> None:
@@ -136,13 +143,16 @@ def _data_dir(config: DictConfig) -> Path:
     return Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "torch-lenkf"
 
 
-def _refuse_unknown_experiments(arguments: list[str]) -> None:
+def _refuse_unknown_options(arguments: list[str]) -> None:
+    # A folder of the user's own configurations may add samplers.
+    has_own = any(each.startswith(("--config-", "-cd", "hydra.searchpath")) for each in arguments)
+    groups = ("experiment",) if has_own else ("experiment", "sampler")
     for argument in arguments:
         key, _, names = argument.partition("=")
         # Sweep functions such as glob(*) are Hydra's to expand.
-        if key == "experiment" and "(" not in names:
+        if key in groups and "(" not in names:
             for name in names.split(","):
-                require_choice("experiment", name, experiments())
+                require_choice(key, name, _options(key))
 
 
 def _format_warning(message: Warning | str, *_: Any, **__: Any) -> str:

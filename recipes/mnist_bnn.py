@@ -1,7 +1,8 @@
-"""A Bayesian convolutional network on MNIST, against Adam and a deep ensemble.
+"""A Bayesian convolutional network on MNIST, against AdamW, a deep ensemble and IVON.
 
-Every method trains the same `LightningModule` on the same number of batches, with the same
-prior. They differ only in the optimizer and the callbacks.
+The methods of `fashion_bnn` run as they do there. Two samplers with cyclical steps, and Adam under
+their prior, train one `LightningModule`, and differ only in the optimizer and the callbacks. Every
+method computes the same number of gradients.
 """
 
 from collections.abc import Callable
@@ -17,17 +18,35 @@ from torch.optim import Optimizer
 from torch.utils.data import DataLoader
 
 import torch_lenkf as tl
-from torch_lenkf.callbacks import EnsembleChains, PosteriorCollector, SamplerMonitor
-from torch_lenkf.errors import require_choice, require_count, require_number, require_positive
+from torch_lenkf.callbacks import PosteriorCollector, SamplerMonitor
+from torch_lenkf.errors import require_count, require_number, require_positive
 
 from .data.mnist import load_mnist
+from .plots import comparison as comparison_plots
 from .plots import mnist_bnn as plots
 from .report import Report
-from .support.digits import rotated, scaled, shuffled_batches
+from .support import comparison
+from .support.classification import Task
+from .support.comparison import Fitted
+from .support.digits import Standardise, image_task, rotated, shuffled_batches
 from .support.trainers import quiet_trainer
 
 SAMPLERS = {"cyclical_sghmc": tl.SGHMC, "cyclical_adl": tl.AdL}
-METHODS = (*SAMPLERS, "adam", "deep_ensemble")
+
+
+def network() -> nn.Module:
+    """Two strided convolutions and two dense layers. It takes images in bytes."""
+    return nn.Sequential(
+        Standardise(mean=33.3, std=78.6),
+        nn.Conv2d(1, 8, kernel_size=5, stride=2),
+        nn.ReLU(),
+        nn.Conv2d(8, 16, kernel_size=5, stride=2),
+        nn.ReLU(),
+        nn.Flatten(),
+        nn.Linear(256, 32),
+        nn.ReLU(),
+        nn.Linear(32, 10),
+    )
 
 
 class Classifier(L.LightningModule):
@@ -36,22 +55,11 @@ class Classifier(L.LightningModule):
     def __init__(self, optimizer: Callable[..., Optimizer], schedule: Callable[..., Any]) -> None:
         super().__init__()
         self.make_optimizer, self.make_schedule = optimizer, schedule
-        self.net = nn.Sequential(
-            nn.Conv2d(1, 8, kernel_size=5, stride=2),
-            nn.ReLU(),
-            nn.Conv2d(8, 16, kernel_size=5, stride=2),
-            nn.ReLU(),
-            nn.Flatten(),
-            nn.Linear(256, 32),
-            nn.ReLU(),
-            nn.Linear(32, 10),
-        )
-        # A quarter quicker on a CPU.
-        self.net.to(memory_format=torch.channels_last)  # type: ignore[call-overload]
+        self.net = network()
 
     def forward(self, images: Tensor) -> Tensor:
         """The logits of images in bytes, `[batch, 28, 28]`."""
-        return self.net(scaled(images))
+        return self.net(images)
 
     def training_step(self, batch: tuple[Tensor, Tensor]) -> Tensor:
         """The mean negative log-likelihood."""
@@ -85,46 +93,34 @@ def sample(method: str, batches: DataLoader, config: DictConfig, report: Report)
     return collector.posterior
 
 
-def optimize(method: str, batches: DataLoader, config: DictConfig, report: Report) -> tl.Posterior:
-    """Share the batches between networks that Adam trains, and keep where each ends."""
-    members = config.members if method == "deep_ensemble" else 1
-    steps = max(config.epochs * len(batches) // members, 1)
-    # The samplers' prior. The loss is a mean over the members too, so its pull must be.
-    decay = 1 / (config.prior_std**2 * len(batches.dataset) * members)  # type: ignore[arg-type]
+def optimize(batches: DataLoader, config: DictConfig, report: Report) -> tl.Posterior:
+    """Train by Adam, with the samplers' prior as its weight decay, and keep where it ends."""
+    steps = config.epochs * len(batches)
+    decay = 1 / (config.prior_std**2 * len(batches.dataset))  # type: ignore[arg-type]
     module = Classifier(
         partial(torch.optim.Adam, lr=config.adam_lr, weight_decay=decay),
         partial(torch.optim.lr_scheduler.CosineAnnealingLR, T_max=steps),
     )
     collector = PosteriorCollector(every=steps)
-    callbacks = [collector, EnsembleChains(members)] if members > 1 else [collector]
-    quiet_trainer(report, method, steps, callbacks).fit(module, batches)
+    quiet_trainer(report, "adam", steps, [collector]).fit(module, batches)
     return collector.posterior
 
 
-def evaluate(posterior: tl.Posterior, images: Tensor, digits: Tensor) -> tuple[Tensor, dict]:
-    """The class probabilities, and their scores."""
-    predictive = posterior.predictive(images, tl.likelihoods.Categorical(), batch_size=500)
-    probabilities = predictive.mean
-    assert predictive.entropy is not None
-    return probabilities, {
-        "accuracy": float(tl.scores.accuracy(probabilities, digits)),
-        "nll": float(F.nll_loss(probabilities.double().clamp(min=1e-45).log(), digits)),
-        "ece": float(tl.scores.calibration_error(probabilities, digits)),
-        "entropy": float(predictive.entropy.mean()),
-    }
+def train(method: str, task: Task, config: DictConfig, report: Report) -> Fitted:
+    """Spend the budget of passes on one method."""
+    batches = shuffled_batches(*task.train, config.batch_size)
+    if method in SAMPLERS:
+        return Fitted([sample(method, batches, config, report)])
+    if method == "adam":
+        return Fitted([optimize(batches, config, report)], is_baseline=True)
+    return comparison.train(method, task, config, report)
 
 
 def check(config: DictConfig) -> None:
     """Refuse a bad option before any method has run."""
-    require_count("the number of methods", len(config.methods))
-    for method in config.methods:
-        require_choice("method", method, METHODS)
-    for name in ("epochs", "batch_size", "cycles", "draws_per_cycle", "members", "rotated_rows"):
+    for name in ("cycles", "draws_per_cycle", "rotated_rows"):
         require_count(name, config[name])
-    for name in ("prior_std", "lr", "adam_lr"):
-        require_positive(name, config[name])
-    if config.rows is not None:
-        require_count("rows", config.rows)
+    require_positive("lr", config.lr)
     require_count("the number of angles", len(config.angles))
     for angle in config.angles:
         require_number("an angle", angle)
@@ -133,26 +129,21 @@ def check(config: DictConfig) -> None:
 def run(config: DictConfig, report: Report) -> None:
     """Train by each method, and score it on upright and on rotated test digits."""
     check(config)
+    methods = comparison.available_methods(config, report, *SAMPLERS, "adam")
     mnist = load_mnist(report.data_dir)
-    train, test = ([part[: config.rows] for part in split] for split in (mnist.train, mnist.test))
-    report.data(f"{len(train[0]):,} training images of {mnist.description}", mnist.stand_in)
-    batches = shuffled_batches(train[0], train[1], config.batch_size)
-    images, digits = (part[: config.rotated_rows] for part in test)
+    task = image_task(network, mnist, config, max(config.angles))
+    report.data(f"{task.rows:,} training images of {mnist.description}", mnist.stand_in)
+    results = comparison.compare(methods, task, config, report, train)
 
-    probabilities, curves = {}, {}
-    for method in config.methods:
-        torch.manual_seed(config.seed)
-        with report.method(method) as metrics:
-            posterior = (sample if method in SAMPLERS else optimize)(
-                method, batches, config, report
-            )
-        probabilities[method], upright = evaluate(posterior, *test)
+    images, digits = (part[: config.rotated_rows] for part in task.test)
+    curves = {}
+    for method in report.progress(methods, "rotating"):
         curves[method] = {
-            angle: evaluate(posterior, rotated(images, angle), digits)[1]
-            for angle in report.progress(sorted(config.angles), "rotating")
+            angle: comparison.scores(results[method].predict(task, rotated(images, angle)), digits)
+            for angle in sorted(config.angles)
         }
         turned = curves[method][max(config.angles)]
-        metrics.update(upright, networks=posterior.chains * posterior.draws)
-        metrics.update({f"rotated_{name}": turned[name] for name in ("nll", "ece", "entropy")})
+        names = ("nll", "ece", "entropy")
+        report.results[method].update({f"rotated_{name}": turned[name] for name in names})
     report.figure("rotation", plots.rotation(curves))
-    report.figure("calibration", plots.calibration(probabilities, test[1]))
+    comparison_plots.write(results, task.test[1], report)

@@ -1,9 +1,6 @@
-"""The figures of `mnist_bnn`."""
+"""The figure of `mnist_bnn`."""
 
 from matplotlib.figure import Figure
-from torch import Tensor
-
-import torch_lenkf as tl
 
 from .style import panels
 
@@ -26,17 +23,4 @@ def rotation(curves: dict[str, dict[float, dict[str, float]]]) -> Figure:
     for panel in axes[2:]:
         panel.set_xlabel("rotation (degrees)")
     axes[0].legend(frameon=False)
-    return figure
-
-
-def calibration(probabilities: dict[str, Tensor], digits: Tensor) -> Figure:
-    """Accuracy against confidence on upright digits. Below the diagonal is overconfident."""
-    figure, (panel,) = panels()
-    panel.plot([0.4, 1], [0.4, 1], color="grey", linewidth=0.8)
-    for method, predicted in probabilities.items():
-        confidence, correct, share = tl.scores.calibration_curve(predicted, digits, bins=10)
-        enough = share * len(digits) >= 20
-        panel.plot(confidence[enough], correct[enough], marker="o", markersize=3, label=method)
-    panel.set(xlabel="confidence", ylabel="accuracy")
-    panel.legend(frameon=False)
     return figure

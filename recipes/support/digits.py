@@ -1,18 +1,45 @@
-"""Preparing MNIST's images for a convolutional network."""
+"""Preparing images like MNIST's for a convolutional network."""
 
 import math
+from collections.abc import Callable
 
 import torch
-from torch import Tensor
+from omegaconf import DictConfig
+from torch import Tensor, nn
 from torch.nn import functional as F
 from torch.utils.data import BatchSampler, DataLoader, RandomSampler, TensorDataset
 
-_MEAN, _STD = 33.3, 78.6  # Of the training set's bytes.
+from ..data.mnist import Split
+from .classification import Task
 
 
-def scaled(images: Tensor) -> Tensor:
-    """Bytes `[rows, 28, 28]` as standardised floats `[rows, 1, 28, 28]`."""
-    return images[:, None].float().sub(_MEAN).div_(_STD)
+class Standardise(nn.Module):
+    """Turns bytes `[rows, 28, 28]` into standardised floats `[rows, 1, 28, 28]`."""
+
+    def __init__(self, mean: float, std: float) -> None:
+        super().__init__()
+        self.mean, self.std = mean, std
+
+    def forward(self, images: Tensor) -> Tensor:
+        """The result has its channels last in memory, which makes a CPU twice as quick."""
+        return ((images.float() - self.mean) / self.std)[..., None].permute(0, 3, 1, 2)
+
+
+def image_task(
+    build: Callable[[], nn.Module], images: Split, config: DictConfig, angle: float
+) -> Task:
+    """Train on the first training images, and validate on the last, which are at most a fifth."""
+    inputs, labels = images.train
+    start = len(labels) - min(config.validation_rows, len(labels) // 5)
+    test = images.test[0][: config.test_rows], images.test[1][: config.test_rows]
+    return Task(
+        build,
+        train=(inputs[:start][: config.rows], labels[:start][: config.rows]),
+        validation=(inputs[start:], labels[start:]),
+        test=test,
+        shifted=(rotated(test[0][: config.shifted_rows], angle), test[1][: config.shifted_rows]),
+        batch_size=config.batch_size,
+    )
 
 
 def rotated(images: Tensor, degrees: float) -> Tensor:

@@ -11,15 +11,22 @@ from lightning.pytorch.utilities.warnings import PossibleUserWarning
 from ..report import Report
 
 
+def silence_lightning() -> None:
+    """Drop Lightning's notices and its advice."""
+    for name in ("lightning.pytorch", "lightning.fabric", "pytorch_lightning", "lightning_fabric"):
+        logging.getLogger(name).setLevel(logging.WARNING)
+    # Such as the advice to use loader workers, which only slow down data that is in memory.
+    warnings.filterwarnings("ignore", category=PossibleUserWarning)
+    warnings.filterwarnings("ignore", ".* does not have many workers")
+    warnings.filterwarnings("ignore", "You (defined|passed in) a `val.*` but have no `val")
+    warnings.filterwarnings("ignore", category=FutureWarning, module="(pytorch_)?lightning")
+
+
 def quiet_trainer(
     report: Report, label: str, steps: int, callbacks: Sequence[L.Callback], **options: Any
 ) -> L.Trainer:
     """A trainer on one device that takes `steps` optimizer steps."""
-    for name in ("lightning.pytorch", "lightning.fabric"):
-        logging.getLogger(name).setLevel(logging.WARNING)
-    # Such as the advice to use loader workers, which only slow down data that is in memory.
-    warnings.filterwarnings("ignore", category=PossibleUserWarning)
-    warnings.filterwarnings("ignore", category=FutureWarning, module="lightning")
+    silence_lightning()
     quiet: dict[str, Any] = {
         "devices": 1,
         "logger": False,

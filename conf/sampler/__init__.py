@@ -1,0 +1,1 @@
+"""The samplers that `sampler=NAME` chooses between."""

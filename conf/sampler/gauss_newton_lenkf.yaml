@@ -1,0 +1,6 @@
+name: gauss_newton_lenkf
+_target_: torch_lenkf.GaussNewtonLEnKF
+lr: ${sgd_lr}
+temperature: 1.0
+# The module computes its loss as self.optimizers().loss(outputs, targets).
+noise_var: 1.0

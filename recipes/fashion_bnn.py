@@ -1,0 +1,45 @@
+"""LeNet on Fashion-MNIST: AdamLangevin against AdamW, a deep ensemble and IVON.
+
+Every method makes the same number of passes over the training rows. The sampler chooses its
+temperature on the validation rows, and the baselines get temperature scaling on them.
+"""
+
+from omegaconf import DictConfig
+from torch import nn
+
+from torch_lenkf.errors import require_number
+
+from .data.mnist import load_fashion_mnist
+from .plots import comparison as plots
+from .report import Report
+from .support.comparison import available_methods, compare
+from .support.digits import Standardise, image_task
+
+
+def lenet() -> nn.Module:
+    """LeNet-5 with ReLUs and max pooling: 61,706 weights. It takes images in bytes."""
+    return nn.Sequential(
+        Standardise(mean=72.9, std=90.0),
+        nn.Conv2d(1, 6, kernel_size=5, padding=2),
+        nn.MaxPool2d(2),
+        nn.ReLU(),
+        nn.Conv2d(6, 16, kernel_size=5),
+        nn.MaxPool2d(2),
+        nn.ReLU(),
+        nn.Flatten(),
+        nn.Linear(400, 120),
+        nn.ReLU(),
+        nn.Linear(120, 84),
+        nn.ReLU(),
+        nn.Linear(84, 10),
+    )
+
+
+def run(config: DictConfig, report: Report) -> None:
+    """Train by each method, and score it on upright and on rotated test images."""
+    methods = available_methods(config, report)
+    require_number("angle", config.angle)
+    images = load_fashion_mnist(report.data_dir)
+    task = image_task(lenet, images, config, config.angle)
+    report.data(f"{task.rows:,} training images of {images.description}", images.stand_in)
+    plots.write(compare(methods, task, config, report), task.test[1], report)

@@ -1,0 +1,165 @@
+"""Compares a sampler with its baselines on a classification task, at equal passes."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from importlib.util import find_spec
+from typing import Any
+
+import torch
+from omegaconf import DictConfig
+from torch import Tensor
+from torch.nn import functional as F
+
+import torch_lenkf as tl
+from torch_lenkf.errors import require_choice, require_count, require_fraction, require_positive
+
+from ..report import Report
+from . import baselines
+from .classification import Task, log_of, trainable
+from .targets import build_sampler
+
+BASELINES = ("adamw", "deep_ensemble", "ivon")
+
+
+@dataclass
+class Fitted:
+    """What a method has made of a task.
+
+    Attributes:
+        posteriors: The networks that its prediction averages.
+        searches: For each chain of a sampler, the history of its temperature search.
+        is_baseline: Whether it gets temperature scaling.
+        scale: What temperature scaling divides its log probabilities by; 1 for a sampler.
+        probabilities: Its prediction of the test rows.
+    """
+
+    posteriors: list[tl.Posterior] = field(default_factory=list)
+    searches: list[list[dict[str, Any]]] = field(default_factory=list)
+    is_baseline: bool = False
+    scale: float = 1.0
+    probabilities: Tensor = field(default_factory=Tensor)
+
+    def predict(self, task: Task, inputs: Tensor) -> Tensor:
+        """The class probabilities."""
+        return baselines.rescaled(task.predict(self.posteriors, inputs), self.scale)
+
+
+def sample(task: Task, steps: int, config: DictConfig, report: Report) -> Fitted:
+    """The loop of `baselines.adamw`, with a sampler and a collector."""
+    fitted, steps = Fitted(), max(steps // config.chains, 2)
+    burn_in = min(max(round(config.burn_in * steps), 1), steps - 1)
+    every = max((steps - burn_in) * config.chains // config.draws, 1)
+    every = min(every, steps - burn_in)
+    prior: tl.priors.Prior = tl.priors.Normal(config.prior_std)
+    if task.pretrained:
+        prior = tl.priors.Centred(prior)
+
+    for _ in range(config.chains):
+        model = task.build()
+        sampler = build_sampler(
+            config.sampler, trainable(model), burn_in, num_data=task.rows, prior=prior
+        )
+        posterior = tl.Posterior(model, burn_in=burn_in, every=every)
+        collector: tl.Posterior | tl.TemperatureSearch = posterior
+        if config.search:
+            held_out = task.validation, tl.likelihoods.Categorical()
+            collector = tl.TemperatureSearch(
+                sampler, posterior, *held_out, batch_size=task.prediction_batch
+            )
+            fitted.searches.append(collector.history)
+        ticks = report.progress(range(steps), config.sampler.name)
+        for _, (inputs, labels) in zip(ticks, task.batches(), strict=False):
+            sampler.zero_grad()
+            F.cross_entropy(model(inputs), labels).backward()
+            sampler.step()
+            collector.collect()
+        fitted.posteriors.append(posterior)
+    return fitted
+
+
+def train(method: str, task: Task, config: DictConfig, report: Report) -> Fitted:
+    """Spend the budget of passes on one method."""
+    steps = config.epochs * task.steps_per_epoch
+    if method not in BASELINES:
+        return sample(task, steps, config, report)
+    if method == "ivon":
+        ticks = report.progress(range(steps), method)
+        return Fitted(
+            [baselines.ivon(task, steps, ticks, config.draws, config.ivon)], is_baseline=True
+        )
+    fitted, members = Fitted(is_baseline=True), config.members if method == "deep_ensemble" else 1
+    steps = max(steps // members, 1)
+    for _ in range(members):
+        ticks = report.progress(range(steps), method)
+        fitted.posteriors.append(baselines.adamw(task, steps, ticks, config.checks, config[method]))
+    return fitted
+
+
+def scores(probabilities: Tensor, labels: Tensor) -> dict[str, float]:
+    """Accuracy, negative log-likelihood, calibration error and predictive entropy."""
+    return {
+        "accuracy": float(tl.scores.accuracy(probabilities, labels)),
+        "nll": float(F.nll_loss(log_of(probabilities), labels)),
+        "ece": float(tl.scores.calibration_error(probabilities, labels)),
+        "entropy": float(torch.special.entr(probabilities).sum(-1).mean()),
+    }
+
+
+def evaluate(fitted: Fitted, task: Task) -> dict[str, float]:
+    """Give a baseline its temperature scaling, and score the method."""
+    validation, test = (task.predict(fitted.posteriors, x) for x, _ in (task.validation, task.test))
+    scale = baselines.fit_scale(validation, task.validation[1])
+    fitted.scale = scale if fitted.is_baseline else 1.0
+    fitted.probabilities = baselines.rescaled(test, fitted.scale)
+    shifted = scores(fitted.predict(task, task.shifted[0]), task.shifted[1])
+    on_validation = scores(baselines.rescaled(validation, fitted.scale), task.validation[1])
+    metrics = {
+        **scores(fitted.probabilities, task.test[1]),
+        **{f"shifted_{name}": shifted[name] for name in ("accuracy", "nll")},
+        "scaled_nll": scores(baselines.rescaled(test, scale), task.test[1])["nll"],
+        "validation_nll": on_validation["nll"],
+        "networks": sum(each.chains * each.draws for each in fitted.posteriors),
+    }
+    if not fitted.is_baseline:
+        temperatures = [each.info.get("temperature", 1.0) for each in fitted.posteriors]
+        metrics["temperature"] = sum(temperatures) / len(temperatures)
+    return metrics
+
+
+def available_methods(config: DictConfig, report: Report, *others: str) -> list[str]:
+    """Refuse a bad option before any method has run, and leave out IVON if it is absent."""
+    require_count("the number of methods", len(config.methods))
+    for method in config.methods:
+        require_choice("method", method, (config.sampler.name, *BASELINES, *others))
+    for name in ("epochs", "batch_size", "validation_rows", "chains", "draws", "checks", "members"):
+        require_count(name, config[name])
+    for name in ("rows", "test_rows", "shifted_rows"):
+        if config.get(name) is not None:
+            require_count(name, config[name])
+    for name in ("prior_std", "adam_lr", "sgd_lr"):
+        require_positive(name, config[name])
+    require_fraction("burn_in", config.burn_in)
+    methods = list(dict.fromkeys(config.methods))
+    if "ivon" in methods and find_spec("ivon") is None:
+        if methods == ["ivon"]:
+            raise ImportError("the method ivon needs its package: pip install ivon-opt")
+        report.note("ivon is left out, since it is not installed: pip install ivon-opt")
+        methods.remove("ivon")
+    return methods
+
+
+def compare(
+    methods: list[str],
+    task: Task,
+    config: DictConfig,
+    report: Report,
+    train: Callable[[str, Task, DictConfig, Report], Fitted] = train,
+) -> dict[str, Fitted]:
+    """Train and score each method, from the same seed."""
+    results = {}
+    for method in methods:
+        torch.manual_seed(config.seed)
+        with report.method(method) as metrics:
+            results[method] = train(method, task, config, report)
+        metrics.update(evaluate(results[method], task))
+    return results
