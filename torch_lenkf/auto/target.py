@@ -18,7 +18,7 @@ from torch_lenkf.ensemble.inspection import suits_vmap
 from torch_lenkf.ensemble.slots import Slots, State
 from torch_lenkf.ensemble.starts import values_of
 from torch_lenkf.rows import Data, Loss, Rows, require_model_and_loss, require_scalar_loss
-from torch_lenkf.rows.columns import columns_of
+from torch_lenkf.rows.columns import columns_of, map_columns
 from torch_lenkf.rows.labels import find_labels
 
 Potential = Callable[[Tensor], tuple[Tensor, Tensor]]
@@ -284,7 +284,8 @@ class Target:
 
     def _loss(self, state: State, batch: Any) -> Tensor:
         with self._slots.running(state):
-            return self.loss(self._model, batch).reshape(())
+            # Each call gets containers of its own, since a loss may pop the labels from them.
+            return self.loss(self._model, map_columns(lambda each: each, batch)).reshape(())
 
 
 def _holds_nan(batch: Any) -> bool:

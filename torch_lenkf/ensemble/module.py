@@ -83,7 +83,7 @@ class Ensemble(nn.Module):
                 f"not {type(model).__name__}"
             )
         starts = stack_starts(members, size, spread, noise)
-        starts |= {name: stack.clone() for name, stack in starts.items() if stack._is_view()}
+        starts |= {name: stack.clone() for name, stack in starts.items() if len(stack) == 1}
         self._adopt(copy_of(members[0], starts), size, vectorize)
         self._fused = fused
 
@@ -168,9 +168,8 @@ class Ensemble(nn.Module):
         a frozen one is an expanded view, so writing to it changes all members.
         """
         shared = self._repeated(self._runner.shared())
-        return {
-            name: stack.detach() for name, stack in (self._runner.slots.read() | shared).items()
-        }
+        stacks = self._runner.slots.read() | shared
+        return {name: stack.detach() for name, stack in stacks.items()}
 
     def extra_repr(self) -> str:
         """Show the size when the ensemble is printed."""

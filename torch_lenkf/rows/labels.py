@@ -4,6 +4,7 @@ Torch's `cross_entropy` and the models of transformers divide by the number of l
 The likelihood is the sum over those labels, so a batch weighs as much as it has of them.
 """
 
+import math
 import warnings
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
@@ -44,8 +45,8 @@ class Labels:
         """The loss as a mean over rows, of each row's summed negative log-likelihood."""
 
         def row_mean(model: nn.Module, batch: Any) -> Tensor:
-            if counted := self.count(batch):
-                return loss(model, batch) * (counted / len(columns_of(batch)[self.column]))
+            if a_row := self.count(batch) / len(columns_of(batch)[self.column]):
+                return a_row * loss(model, batch)
             # A mean over no labels is NaN. Their sum is a zero that can be differentiated.
             return 0 * next(each for each in model.parameters() if each.requires_grad).sum()
 
@@ -92,28 +93,25 @@ def _try_column(loss: Callable[[Any], Tensor], rows: Rows, column: int) -> Label
         _warn("gets labels without a leading axis of rows")
         return None
 
-    def keeping(part: Any, values: Tensor = labels) -> Tensor:
+    def keeping(part: Any, values: Tensor = labels) -> float:
         kept = torch.full_like(labels, IGNORED)
         kept[part] = values[part]
-        return loss(_with_column(twice, column, kept)).double()
+        return float(loss(_with_column(twice, column, kept)))
 
     try:
         both, one, none = keeping(slice(None)), keeping(0), keeping(slice(0, 0))
     except (RuntimeError, IndexError, ValueError):
         return None  # The loss takes no -100 here, so it ignores none.
-    if _agree(none, both) or not _agree(one, both, keeping(1)):
+    # Measured against what the labels add, since a prior's term in the loss may be far larger.
+    tolerance = 0.1 * abs(both - none if math.isfinite(none) else both)
+    # A collator that masks at random makes the two copies of the row differ.
+    lower, upper = sorted([one, keeping(1)])
+    if both == none or not lower - tolerance <= both <= upper + tolerance:
         return None
     if labels.ndim != 2 or labels.shape[1] < 2:
         return Labels(column, False, row)
     only_first = keeping((slice(None), 0), labels.max().expand_as(labels))
-    return Labels(column, _agree(only_first, none), row)
-
-
-def _agree(found: Tensor, expected: Tensor, other: Tensor | None = None) -> bool:
-    """Whether `expected` is `found`, or lies between it and `other`, but for rounding."""
-    if other is not None and (found - expected) * (other - expected) < 0:
-        return True  # A collator that masks at random makes two copies of a row differ.
-    return bool(torch.isclose(found, expected, rtol=1e-2, atol=0, equal_nan=True).all())
+    return Labels(column, only_first == none or math.isnan(only_first), row)
 
 
 def _labelled_row(rows: Rows, column: int) -> int | None:
