@@ -1,6 +1,7 @@
 """Time and memory of the filters on a state of 10,000 components and on one of 100,000.
 
-The model is Lorenz-96 with process noise, and a random half of it is seen at each stage.
+The model is Lorenz-96 with process noise, and a random half of it is seen at each stage. Counts
+come from a moving field instead. The LEnKF has ten draws a member, unless its row says otherwise.
 """
 
 import statistics
@@ -10,6 +11,7 @@ from functools import partial
 import torch
 
 from torch_lenkf.filters import EnKF, Filter, LEnKF, StateSpaceModel, Wendland
+from torch_lenkf.likelihoods import Poisson
 from torch_lenkf.recipes.data.lorenz import Lorenz96
 
 from .memory import in_fresh_process, peak_megabytes
@@ -18,12 +20,14 @@ from .timing import Row, seconds
 # The warm-up is just large enough to take the routes of a large state.
 WARM_UP, SMALL, LARGE = 500, 10_000, 100_000
 MEMBERS, STAGES = 20, 3
+COUNTS = "Tapered LEnKF on counts, 40 draws"
 
 FILTERS: dict[str, Callable[..., Filter]] = {
     "EnKF": lambda model, taper: EnKF(model, MEMBERS),
     "Tapered EnKF": partial(EnKF, members=MEMBERS),
     "Tapered square-root EnKF": partial(EnKF, members=MEMBERS, square_root=True),
-    "Tapered LEnKF, 4 iterations": partial(LEnKF, members=MEMBERS, iterations=4),
+    "Tapered LEnKF": partial(LEnKF, members=MEMBERS),
+    COUNTS: partial(LEnKF, members=MEMBERS, burn_in=18),
 }
 
 
@@ -33,6 +37,13 @@ def stage_seconds(name: str, size: int) -> float:
     model = StateSpaceModel(
         Lorenz96(), initial_mean=3 * torch.randn(size), process_noise=1.0, observation_noise=1.0
     )
+    if name == COUNTS:
+        model = model.replace(
+            propagator=lambda states: 0.3 * (states + states.roll(1, -1)),
+            initial_mean=torch.zeros(size),
+            observation_noise=0.0,
+            likelihood=Poisson(),
+        )
     data = model.simulate(1 + STAGES)[1]
     data[torch.rand(data.shape) < 0.5] = torch.nan
     running = FILTERS[name](model, taper=Wendland(8, period=size))

@@ -13,6 +13,7 @@ from torch_lenkf.filters._langevin.chains import sample_posterior
 from torch_lenkf.filters._langevin.convergence import Convergence
 from torch_lenkf.filters._langevin.curvature import allow_for_curvature
 from torch_lenkf.filters._langevin.forecasts import gaussian_forecast
+from torch_lenkf.filters._langevin.groups import in_groups
 from torch_lenkf.filters._langevin.plain import (
     PlainChains,
     StepSize,
@@ -154,7 +155,8 @@ class LEnKF(EnsembleFilter):
         return torch.cat([earlier.detach(), self.members])
 
     def _advance(self, model: StateSpaceModel, observation: Observation | None) -> None:
-        propagated = model.propagate(self.draws)
+        propagate = model.propagate if self._plain else partial(in_groups, model.propagate)
+        propagated = propagate(self.draws)
         if observation is None:
             self.draws = model.perturb(propagated, self.noise)
         else:
@@ -184,7 +186,9 @@ class LEnKF(EnsembleFilter):
         forecast = gaussian_forecast(
             propagated, model.process_noise, self.taper, observation.size, self.noise
         )
-        predicted = observation.predict(forecast.states(forecast.draws[:_WATCHED_DRAWS]))
+        predicted = in_groups(
+            lambda rows: observation.predict(forecast.states(rows)), forecast.draws[:_WATCHED_DRAWS]
+        )
         self._watch.check_forecast(self.stage, predicted, observation)
         return sample_posterior(forecast, observation, self.iterations, self.noise, mixture)
 

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from torch_lenkf.filters._langevin.conjugate_gradients import PreconditionedGain
+from torch_lenkf.filters._langevin.groups import in_groups
 from torch_lenkf.filters._linear_algebra.rounding import require_resolved, squares_safely
 from torch_lenkf.filters.covariances import Covariance
 from torch_lenkf.filters.forecast import ForecastCovariance
@@ -125,8 +126,9 @@ class LocalAnalysis(Analysis):
         return product - self._gain(self.slope(product))
 
     def shrink(self, deviations: Tensor) -> Tensor:
-        predicted = self.slope(deviations)
-        return deviations - self._gain(predicted + self._perturbation(predicted))
+        innovation = in_groups(self.slope, deviations)
+        innovation = self._perturbation(innovation).add_(innovation)
+        return self._gain(innovation).neg_().add_(deviations)
 
     def variances(self) -> tuple[Tensor, Tensor]:
         error = self._perturbation(self._predicted)
@@ -138,4 +140,4 @@ class LocalAnalysis(Analysis):
 
     def _perturbation(self, predicted: Tensor) -> Tensor:
         error = self.noise.sample(predicted, NoiseStream(self._seed))
-        return error - error.mean(0)
+        return error.sub_(error.mean(0))

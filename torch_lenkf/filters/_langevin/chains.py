@@ -61,7 +61,7 @@ def sample_posterior(
 
 
 def _fit_alone(forecast: Forecast, fit: Fit, verdict: Convergence) -> tuple[Tensor, Convergence]:
-    return forecast.states(fit.analysis.mean + fit.analysis.shrink(forecast.draws)), verdict
+    return forecast.states(fit.analysis.shrink(forecast.draws).add_(fit.analysis.mean)), verdict
 
 
 class Chains:

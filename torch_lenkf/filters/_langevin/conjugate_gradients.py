@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor
 
+from torch_lenkf.filters._langevin.groups import in_groups
 from torch_lenkf.filters.analysis import IterativeGain
 from torch_lenkf.filters.covariances import Covariance
 from torch_lenkf.filters.forecast import ForecastCovariance
@@ -11,8 +12,6 @@ from torch_lenkf.filters.operators import Linear
 # The whitened residual bounds the update's error, in standard deviations of the posterior.
 _TOLERANCE = 0.02
 _MAX_ITERATIONS = 2000
-# Rows are solved for in groups of about so many numbers, which bounds the working memory.
-_GROUP_NUMBERS, _LEAST_GROUP = 2**19, 16
 
 
 class PreconditionedGain(IterativeGain):
@@ -32,10 +31,9 @@ class PreconditionedGain(IterativeGain):
         self._scale = 1 / (1 + noise.whiten(predicted).square().mean(0))
 
     def __call__(self, innovation: Tensor) -> Tensor:
-        groups = self.noise.whiten(innovation).split(
-            max(_LEAST_GROUP, _GROUP_NUMBERS // self.operator.size)
+        return in_groups(
+            lambda rows: self._to_state(self._solve(rows)), self.noise.whiten(innovation)
         )
-        return torch.cat([self._to_state(self._solve(rows)) for rows in groups])
 
     def _solve(self, rows: Tensor) -> Tensor:
         """Return ``S^-1 d`` for each row ``d``."""

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from torch_lenkf.filters import forecast
 from torch_lenkf.filters._langevin.analyses import Analysis, LocalAnalysis, WhitenedAnalysis
+from torch_lenkf.filters._langevin.groups import in_groups
 from torch_lenkf.filters._linear_algebra.linearisation import Linearisation
 from torch_lenkf.filters._spread.rotation import rotated
 from torch_lenkf.filters.covariances import Covariance, Dense, Diagonal
@@ -161,7 +162,7 @@ def gaussian_forecast(
         root = _untapered_root(widen(propagated), None if noiseless else process_noise, noise)
         return WhitenedForecast(mean, root, _standardised(count, root, noise), observations, noise)
 
-    draws = propagated + process_noise.sample(propagated, noise)
+    draws = in_groups(lambda rows: rows + process_noise.sample(rows, noise), propagated)
     draws -= draws.mean(0)
     if not small:
         return LocalForecast(
