@@ -14,7 +14,7 @@ observation_noise: 1.0
 observed_share: 0.5
 
 members: 50
-# Of the LEnKF, at each stage. null burns half of them.
+# The LEnKF keeps iterations - burn_in draws a member. null burns half of the iterations.
 iterations: 20
 burn_in: null
 taper_radius: 8.0

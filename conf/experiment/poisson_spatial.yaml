@@ -16,8 +16,8 @@ correlation_length: 1.0
 observed_share: 0.9
 
 members: 20
-# Of both filters, at each stage.
+# Of both filters, at each stage. The LEnKF stops sooner if it has converged.
 iterations: 20
-# Of the LEnKF. null burns half of the iterations.
+# The LEnKF keeps iterations - burn_in draws a member. null burns half of the iterations.
 burn_in: null
 taper_radius: 8.0
