@@ -121,6 +121,8 @@ def test_nothing_is_dropped_without_a_word():
         posterior.predict(DataLoader(ROWS, 2, drop_last=True))
     with pytest.raises(TypeError, match=r"\['token_type_ids'\], which the model does not take"):
         posterior.predict({**COLUMNS, "token_type_ids": MASK})
+    with pytest.raises(TypeError, match=r"got the dict whole.*model\(batch\['ids'\]\)"):
+        random_walk(nn.Embedding(9, 2), 1)[0].predict({"ids": IDS, "labels": LABELS})
     with pytest.raises(TypeError, match="under 'labels'"):
         posterior.score({"input_ids": IDS}, Categorical())
     with pytest.raises(TypeError, match=r"dict of \['a', 'b'\], not a tensor"):

@@ -155,6 +155,17 @@ class Caller:
         return not (has_decoder and "decoder_input_ids" not in inputs)
 
 
+def explain_whole_mapping(batch: Batch, error: Exception) -> None:
+    """Raise an error with advice if the model failed on a dict that it got as one argument."""
+    mapping = batch.args[0] if len(batch.args) == 1 else None
+    if isinstance(mapping, Mapping) and mapping and isinstance(error, TypeError | AttributeError):
+        raise TypeError(
+            f"the keys {list(mapping)} are not the names of the model's arguments, so it got the "
+            f"dict whole, and failed ({error}). Say how to call it, as in "
+            f"forward=lambda model, batch: model(batch[{next(iter(mapping))!r}])"
+        ) from error
+
+
 def output_tensor(output: Any) -> Tensor:
     """The prediction in what a model returned: a tensor, its logits, or its only tensor."""
     if isinstance(output, Tensor):

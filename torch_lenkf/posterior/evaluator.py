@@ -11,7 +11,7 @@ from torch_lenkf.chains import is_shared
 from torch_lenkf.ensemble import Ensemble
 from torch_lenkf.ensemble.slots import Slots
 from torch_lenkf.posterior.backbone import is_constant
-from torch_lenkf.posterior.calls import Batch, Caller, Forward, output_tensor
+from torch_lenkf.posterior.calls import Batch, Caller, Forward, explain_whole_mapping, output_tensor
 from torch_lenkf.posterior.models import match_model, model_state, require_names, unwrap
 from torch_lenkf.posterior.probe import Probe
 from torch_lenkf.posterior.replay import Recorder, Replay
@@ -183,8 +183,9 @@ class Evaluator:
                         modes.enter_context(recorder.recording())
                     modes.enter_context(probe.watching(self.module))
                     output = output_tensor(self.run(inputs))
-            except Exception:
+            except Exception as error:
                 if not probe.strayed:
+                    explain_whole_mapping(batch, error)
                     raise
             if probe.strayed:
                 self._settle(Borrowed)
