@@ -43,7 +43,8 @@ def run(config: DictConfig, report: Report) -> None:
 
     encoder = Encoder(config.model, len(corpus.classes), config.lora, config.max_tokens)
     report.data(
-        f"{len(train.texts):,} training texts of {corpus.description}, with {encoder.description}",
+        f"{len(train.texts):,} training texts in {len(corpus.classes)} classes of "
+        f"{corpus.description}, with {encoder.description}",
         corpus.stand_in or config.model is None,
     )
     rows = as_rows(train, encoder)

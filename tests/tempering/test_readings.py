@@ -82,6 +82,7 @@ def settled_rule():
         ({"overconfidence": -0.1}, 0.5),
         ({"novelty": 0.001}, 8),
         ({"novelty": 0.001, "nll": 0.38}, 1),
+        ({"novelty": 1e-5, "nll": 0.399}, 1),
     ],
     ids=str,
 )

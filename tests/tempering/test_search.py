@@ -91,6 +91,12 @@ def test_a_regression_that_overfits_is_heated_until_it_predicts_like_its_posteri
     assert posterior.info["temperature"] == search.history[-1]["temperature"] > 0.1
 
 
+def test_a_model_that_learns_slowly_is_not_heated():
+    run = Run(lr=2e-5).go(80)
+    temperatures = [check["temperature"] for check in run.search.history[1:]]
+    assert max(temperatures) == temperatures[0] < 0.01
+
+
 @pytest.mark.parametrize("kind", [tl.AdamLangevin, tl.SGHMC])
 @pytest.mark.parametrize("ruin", [0.0, math.nan])
 def test_a_ruined_draw_is_dropped_and_the_run_falls_back_and_cools(kind, ruin):

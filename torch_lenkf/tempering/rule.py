@@ -18,6 +18,8 @@ _NO_HEATING, _COOLING, _RUIN = 1, 2, 4
 _MARGIN_SHARE, _MARGIN_NATS = 0.1, 0.2
 # Two draws are alike if their average gains less than this share of a classifier's loss, or nats.
 _ALIKE_SHARE, _ALIKE_NATS = 0.02, 0.005
+# A draw that gains more than this on the one before is still learning.
+_STANDARD_ERRORS = 3
 _FACTOR, _LEAP, _RETREAT = 2, 8, 4
 # This far below the heat of the minibatches, the sampler's own is not what harms the fit.
 _BLAMELESS = 1 / 16
@@ -103,13 +105,9 @@ class Rule:
         if excess > _COOLING:
             return 1 / _FACTOR
         may_heat = excess <= _NO_HEATING
-        little = _ALIKE_NATS
-        if reading.is_classifier:
-            little = min(little, _ALIKE_SHARE * reading.nll)
         # Heat that changes no prediction is free, so a small model goes on to its exact posterior.
-        if reading.novelty < little:
-            is_learning = reading.nll < self.nll - little
-            return _LEAP if may_heat and not is_learning else 1
+        if may_heat and self._is_at_rest(reading):
+            return _LEAP
         if len(self.losses) < _LEAST_CHECKS:
             return 1
         # The average answers late to the temperature, so a move that is working is given time.
@@ -120,6 +118,16 @@ class Rule:
         if reading.overconfidence < _UNDERCONFIDENT and trend < working:
             return 1 / _FACTOR
         return 1
+
+    def _is_at_rest(self, reading: Reading) -> bool:
+        """Whether the draws are alike, and not because the model learns slowly."""
+        little = _ALIKE_NATS
+        if reading.is_classifier:
+            little = min(little, _ALIKE_SHARE * reading.nll)
+        # Two close draws' log-likelihoods differ with a variance of eight times the novelty.
+        error = math.sqrt(8 * max(reading.novelty, 0.0) / reading.observations)
+        gain = self.nll - reading.nll
+        return reading.novelty < little and gain <= min(little, _STANDARD_ERRORS * error)
 
     def _excess(self, reading: Reading) -> float:
         """The loss above the best, in margins. A median of three keeps a lucky draw from ruling."""
