@@ -27,6 +27,7 @@ from torch_lenkf.errors import require_count
 from .plots import comparison as comparison_plots
 from .plots import fit as plots
 from .report import Report
+from .support.comparison import median_temperature
 from .support.targets import build, build_sampler
 from .support.trainers import silence_lightning
 from .support.user_data import count_rows, held_out_loaders, load_data
@@ -115,11 +116,13 @@ def run(config: DictConfig, report: Report) -> None:
         trainer.fit(module, data)
 
     posterior, values = collector.posterior, torch.tensor(losses.values)
+    search = collector.search if isinstance(collector, TemperedCollector) else None
+    history = [] if search is None else search.history
     burn_in_share = min(posterior.burn_in / max(posterior.steps, 1), 1.0)
     metrics.update(
         chains=posterior.chains,
         draws=posterior.draws,
-        temperature=posterior.info.get("temperature", 1.0),
+        temperature=median_temperature(posterior, history),
         training_loss=values[round(burn_in_share * len(values)) :].mean(),
     )
     if likelihood is not None and posterior.draws:
@@ -127,5 +130,5 @@ def run(config: DictConfig, report: Report) -> None:
             scores = posterior.score(loader, likelihood)
             metrics.update({prefix + name: value for name, value in scores.items()})
     report.figure("loss", plots.losses(values, burn_in_share))
-    if isinstance(collector, TemperedCollector) and collector.search is not None:
-        report.figure("temperature", comparison_plots.temperature([collector.search.history]))
+    if history:
+        report.figure("temperature", comparison_plots.temperature(history))

@@ -20,11 +20,11 @@ adam_lr: 0.003
 sgd_lr: 0.02
 
 # The sampler. With search=false it keeps sampler.temperature, which is otherwise the highest.
-prior_std: 0.3
+prior_std: 0.2
 search: true
-chains: 1
+chains: ${by_scale:1,1,3}
 burn_in: 0.25
-draws: ${by_scale:2,20,60}
+draws: ${by_scale:2,20,48}
 
 # The baselines. Each network is the best of its `checks` on the validation rows.
 checks: ${by_scale:1,3,6}

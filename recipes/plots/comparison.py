@@ -16,8 +16,9 @@ def write(results: dict[str, Fitted], labels: Tensor, report: Report) -> None:
     """Write the calibration on the test rows, and the course of any temperature search."""
     probabilities = {method: fitted.probabilities for method, fitted in results.items()}
     report.figure("calibration", calibration(probabilities, labels))
-    if searches := [history for fitted in results.values() for history in fitted.searches]:
-        report.figure("temperature", temperature(searches))
+    for fitted in results.values():
+        if fitted.history:
+            report.figure("temperature", temperature(fitted.history))
 
 
 def calibration(probabilities: dict[str, Tensor], labels: Tensor) -> Figure:
@@ -33,20 +34,18 @@ def calibration(probabilities: dict[str, Tensor], labels: Tensor) -> Figure:
     return figure
 
 
-def temperature(searches: list[list[dict[str, Any]]]) -> Figure:
-    """Each chain's temperature and held-out losses, check by check. A cross is a fallback."""
+def temperature(history: list[dict[str, Any]]) -> Figure:
+    """The temperature and the held-out losses, check by check. A cross is a fallback."""
     figure, (heat, loss) = panels(1, 2, sharex=True)
-    for chain, history in enumerate(searches):
-        colour = f"C{chain}"
-        kept = [check for check in history if check["kept"]]
-        hot = [check for check in history if check["temperature"]]
-        heat.plot(*_curve(hot, "temperature"), drawstyle="steps-pre", color=colour)
-        heat.plot(*_curve([each for each in hot if not each["kept"]], "temperature"), "kx")
-        loss.plot(*_curve(kept, "nll"), ".", color=colour)
-        loss.plot(*_curve(kept, "ensemble_nll"), color=colour)
+    kept = [check for check in history if check["kept"]]
+    hot = [check for check in history if check["temperature"]]
+    heat.plot(*_curve(hot, "temperature"), drawstyle="steps-pre")
+    heat.plot(*_curve([check for check in hot if not check["kept"]], "temperature"), "kx")
+    loss.plot(*_curve(kept, "nll"), ".")
+    loss.plot(*_curve(kept, "ensemble_nll"))
     heat.set(xlabel="step", ylabel="temperature", yscale="log")
     loss.set(xlabel="step", ylabel="held-out negative log-likelihood")
-    loss.legend(["each check alone", "their average so far"], frameon=False)
+    loss.legend(["each check alone", "their average so far"], frameon=False, ncols=2, loc=(0, 1))
     return figure
 
 

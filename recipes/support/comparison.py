@@ -1,5 +1,6 @@
 """Compares a sampler with its baselines on a classification task, at equal passes."""
 
+import statistics
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from importlib.util import find_spec
@@ -27,14 +28,14 @@ class Fitted:
 
     Attributes:
         posteriors: The networks that its prediction averages.
-        searches: For each chain of a sampler, the history of its temperature search.
+        history: The checks of its temperature search, if it had one.
         is_baseline: Whether it gets temperature scaling.
         scale: What temperature scaling divides its log probabilities by; 1 for a sampler.
         probabilities: Its prediction of the test rows.
     """
 
     posteriors: list[tl.Posterior] = field(default_factory=list)
-    searches: list[list[dict[str, Any]]] = field(default_factory=list)
+    history: list[dict[str, Any]] = field(default_factory=list)
     is_baseline: bool = False
     scale: float = 1.0
     probabilities: Tensor = field(default_factory=Tensor)
@@ -46,35 +47,32 @@ class Fitted:
 
 def sample(task: Task, steps: int, config: DictConfig, report: Report) -> Fitted:
     """The loop of `baselines.adamw`, with a sampler and a collector."""
-    fitted, steps = Fitted(), max(steps // config.chains, 2)
+    steps = max(steps // config.chains, 2)
     burn_in = min(max(round(config.burn_in * steps), 1), steps - 1)
-    every = max((steps - burn_in) * config.chains // config.draws, 1)
-    every = min(every, steps - burn_in)
+    every = min(max((steps - burn_in) * config.chains // config.draws, 1), steps - burn_in)
+    model = task.build()
+    if config.chains > 1:
+        model = tl.Ensemble(model, config.chains, pretrained=task.pretrained, vectorize=False)
     prior: tl.priors.Prior = tl.priors.Normal(config.prior_std)
     if task.pretrained:
         prior = tl.priors.Centred(prior)
 
-    for _ in range(config.chains):
-        model = task.build()
-        sampler = build_sampler(
-            config.sampler, trainable(model), burn_in, num_data=task.rows, prior=prior
+    sampler = build_sampler(
+        config.sampler, trainable(model), burn_in, num_data=task.rows, prior=prior
+    )
+    posterior, search = tl.Posterior(model, burn_in=burn_in, every=every), None
+    if config.search:
+        held_out = task.validation, tl.likelihoods.Categorical()
+        search = tl.TemperatureSearch(
+            sampler, posterior, *held_out, batch_size=task.prediction_batch
         )
-        posterior = tl.Posterior(model, burn_in=burn_in, every=every)
-        collector: tl.Posterior | tl.TemperatureSearch = posterior
-        if config.search:
-            held_out = task.validation, tl.likelihoods.Categorical()
-            collector = tl.TemperatureSearch(
-                sampler, posterior, *held_out, batch_size=task.prediction_batch
-            )
-            fitted.searches.append(collector.history)
-        ticks = report.progress(range(steps), config.sampler.name)
-        for _, (inputs, labels) in zip(ticks, task.batches(), strict=False):
-            sampler.zero_grad()
-            F.cross_entropy(model(inputs), labels).backward()
-            sampler.step()
-            collector.collect()
-        fitted.posteriors.append(posterior)
-    return fitted
+    ticks = report.progress(range(steps), config.sampler.name)
+    for _, (inputs, labels) in zip(ticks, task.batches(), strict=False):
+        sampler.zero_grad()
+        F.cross_entropy(model(inputs).flatten(0, -2), labels.repeat(config.chains)).backward()
+        sampler.step()
+        (posterior if search is None else search).collect()
+    return Fitted([posterior], history=[] if search is None else search.history)
 
 
 def train(method: str, task: Task, config: DictConfig, report: Report) -> Fitted:
@@ -121,9 +119,16 @@ def evaluate(fitted: Fitted, task: Task) -> dict[str, float]:
         "networks": sum(each.chains * each.draws for each in fitted.posteriors),
     }
     if not fitted.is_baseline:
-        temperatures = [each.info.get("temperature", 1.0) for each in fitted.posteriors]
-        metrics["temperature"] = sum(temperatures) / len(temperatures)
+        metrics["temperature"] = median_temperature(fitted.posteriors[0], fitted.history)
     return metrics
+
+
+def median_temperature(posterior: tl.Posterior, history: list[dict[str, Any]]) -> float:
+    """The middle one of the temperatures of the draws."""
+    drawn = [each for each in history if each["kept"] and each["step"] > posterior.burn_in]
+    if not drawn:
+        return posterior.info.get("temperature", 1.0)
+    return statistics.median(check["temperature"] for check in drawn)
 
 
 def available_methods(config: DictConfig, report: Report, *others: str) -> list[str]:

@@ -29,7 +29,7 @@ def test_every_method_gets_the_same_number_of_gradients(run_experiment, monkeypa
 
     monkeypatch.setattr(comparison, "compare", counting)
     results = run_experiment("mnist_bnn", "sampler=adl", "chains=2").results
-    assert gradients == dict.fromkeys(results, 4)
+    assert gradients == {**dict.fromkeys(results, 4), "adl": 2}  # Each of those is of two chains.
     networks = {method: metrics["networks"] for method, metrics in results.items()}
     assert networks.pop("ivon", 2) == 2
     assert networks == {
