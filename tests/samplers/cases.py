@@ -28,6 +28,7 @@ class Case:
     # How many chains the test of the law can afford.
     many: int = 20_000
     needs_chains: bool = False
+    needs_closure: bool = False
 
     def build(self, params, **options):
         common = {"num_data": ROWS, "temperature": TEMPERATURE, "seed": 3, "lr": self.lr}
@@ -50,6 +51,7 @@ CASES = {
     "eAdL-scalar": Case(tl.eAdL, 0.02, {"basis": two_functions}, many=4000),
     "eAdL-diagonal": Case(tl.eAdL, 0.02, {"basis": two_functions, "friction": "diagonal"}, 4000),
     "eAdL-matrix": Case(tl.eAdL, 0.02, {"basis": two_functions, "friction": "matrix"}, 4000),
+    "MCLMC": Case(tl.MCLMC, 0.02, {"warmup": 150}, many=3000, needs_closure=True),
     "LEnKF": Case(tl.LEnKF, 0.012, {**MEASURED, "iterations": 2}, many=3000),
     "LinearLEnKF": Case(tl.LinearLEnKF, 0.012, MEASURED, many=3000),
     "GaussNewtonLEnKF": Case(tl.GaussNewtonLEnKF, 0.012, MEASURED, many=1500),

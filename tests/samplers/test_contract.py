@@ -106,8 +106,9 @@ def test_a_step_leaves_the_gradients_alone_and_returns_the_closures_loss(case):
     model, sampler = start(case)
     backward(model, sampler)
     gradient = model.first.grad.clone()
-    assert sampler.step() is None
-    assert torch.equal(model.first.grad, gradient)
+    if not case.needs_closure:
+        assert sampler.step() is None
+        assert torch.equal(model.first.grad, gradient)
     with torch.no_grad():
         assert sampler.step(lambda: backward(model, sampler)).isfinite()
 
@@ -117,10 +118,14 @@ def test_a_step_leaves_the_gradients_alone_and_returns_the_closures_loss(case):
 def test_a_non_finite_gradient_is_named_and_changes_nothing(case, bad):
     model, sampler = start(case)
     position, state = run(model, sampler, 2), saved(sampler)
-    backward(model, sampler)
-    model.second.grad[5] = bad
+
+    def closure():
+        backward(model, sampler)
+        model.second.grad[5] = bad
+
+    closure()
     with pytest.raises(tl.DivergenceError, match="Lower lr") as caught:
-        sampler.step()
+        sampler.step(closure if case.needs_closure else None)
     assert (caught.value.parameter, caught.value.chain, caught.value.step) == ("second", 5, 3)
     assert torch.equal(model.position(), position)
     assert_same(saved(sampler), state)
