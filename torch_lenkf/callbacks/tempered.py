@@ -59,7 +59,9 @@ class TemperedCollector(PosteriorCollector):
 
     def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
         """Open the posterior and start the search, or go on with an earlier one."""
-        saved = self.state_dict() if self._resumed is None else self._resumed
+        saved = None if self.search is None else self.search.state_dict()
+        if self._resumed is not None:
+            saved = self._resumed.get(_SEARCH)
         super().on_train_start(trainer, pl_module)
         assert self._own is not None
         if self._sampler is None:
@@ -72,8 +74,8 @@ class TemperedCollector(PosteriorCollector):
         self.search = TemperatureSearch(
             self._sampler, self._own, held_out, self.likelihood, **options
         )
-        if _SEARCH in saved:
-            self.search.load_state_dict(saved[_SEARCH])
+        if saved is not None:
+            self.search.load_state_dict(saved)
 
     def on_train_batch_end(self, trainer: Trainer, *arguments: Any, **options: Any) -> None:
         """Check the model if that is due, and store a draw unless the check has refused it."""

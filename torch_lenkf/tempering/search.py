@@ -145,7 +145,9 @@ class TemperatureSearch:
                 "the sampler's temperature is the highest that the search tries, and it is 0: "
                 "leave it at 1"
             )
-        self._burn_in_ends = self.sampler.steps - self.posterior.steps + self.posterior.burn_in
+        # A new sampler needs time to find its scale, also if the posterior's burn-in is over.
+        burn_in = self.posterior.burn_in
+        self._adapt_steps = max(self.sampler.steps - self.posterior.steps, 0) + burn_in
         self._set_temperature()
 
     def _set_temperature(self) -> None:
@@ -154,7 +156,7 @@ class TemperatureSearch:
             if "max_temperature" not in group:
                 group["max_temperature"] = group["temperature"]
                 if isinstance(self.sampler, AdamLangevin):
-                    group.update(fit_steps=0, heat_steps=0, adapt_steps=max(self._burn_in_ends, 0))
+                    group.update(fit_steps=0, heat_steps=0, adapt_steps=self._adapt_steps)
             group["temperature"] = self._rule.share * group["max_temperature"]
 
     def _highest(self) -> float:
