@@ -19,6 +19,10 @@ from torch_lenkf.samplers.base import Sampler
 
 # A chain whose loss jumps by this much, beyond the scatter of its batches, has blown up.
 _JUMP, _JUMP_SCATTERS = 1.0, 6.0
+_HOPELESS = (
+    "The chains diverge again and again. Standardise the inputs and targets, give a predicted "
+    "scale a floor, and check that the loss is finite for every row."
+)
 
 
 class Dynamics(ABC):
@@ -130,15 +134,19 @@ class OnMinibatches(Dynamics):
         self._ceiling = math.inf
 
     def _take_or_go_back(self, steps: int, before: Tensor) -> Tensor:
-        end, failures = self.sampler.steps + steps, 0
+        end, failed = self.sampler.steps + steps, list[int]()
         while True:
             try:
                 return self._take(end - self.sampler.steps)
             except DivergenceError as error:
-                failures += 1
-                if failures > 4 * len(before):
-                    raise
-                self._go_back(torch.arange(len(before), device="cpu") == (error.chain or 0), before)
+                chain = error.chain or 0
+                if len(failed) > 10 * len(before):
+                    raise DivergenceError(_HOPELESS, parameter=error.parameter) from error
+                if chain in failed:
+                    # The window began at a bad place already, so the chain joins its neighbour.
+                    before[chain] = self.chains.points[(chain + failed.count(chain)) % len(before)]
+                failed.append(chain)
+                self._go_back(torch.arange(len(before), device="cpu") == chain, before)
 
     def _go_back(self, lost: Tensor, before: Tensor) -> None:
         self.undone += int(lost.sum())

@@ -4,6 +4,7 @@ import math
 import sys
 from typing import Any
 
+import torch
 from torch import Tensor
 
 from torch_lenkf.auto._network.dynamics import Sampling
@@ -14,13 +15,26 @@ _PERSISTENCE = 300
 # The relative error of a normal posterior's variance is this times the cube root of the
 # energy variance.
 _BIAS_AT_UNIT_VARIANCE = 0.3
-# The energy variance starts this many times too high, and is right after this share of the warm-up.
-_FIRST_EXCESS, _SETTLED_AT = 3.0, 0.8
+# The squared energy error is held to this, since in a wide network a few stiff directions would
+# have all of it. It is also held to `(rows / _ROWS) ** 1.5`: with few rows, the heat of large
+# errors melts the fit.
+_LARGEST_SQUARED_ERROR, _ROWS = 150.0, 50
+# The energy variance starts this many times too high, to get away from Adam's fit sooner, or once
+# for each so many rows if that is less. It is right after this share of the warm-up.
+_FIRST_EXCESS, _ROWS_PER_EXCESS, _SETTLED_AT = 3.0, 400, 0.8
+# A step is shortened by this factor if it is at the edge of stability. That shows as a usual
+# squared error below this share of its mean, or as this share of a window's steps being undone.
+_BACK_OFF, _SMALL_ERROR, _OFTEN_UNDONE = 0.75, 0.001, 0.02
 
 
 class Microcanonical(Sampling):
-    """Each chain tunes its own step, to an energy variance that falls during the warm-up."""
+    """Each chain tunes its own step, to an energy variance, during the warm-up.
 
+    After it a step can only get shorter, where a chain meets a part of the posterior in which it is
+    unstable. So that adaptation dies out.
+    """
+
+    sampler: MCLMC
     gradients_per_step = 2
 
     def _build(self, groups: list[dict[str, Any]], **options: Any) -> Sampler:
@@ -29,19 +43,27 @@ class Microcanonical(Sampling):
         # The verdict reports the steps that were undone.
         sampler._has_warned = True
         self._frozen_at = 0
+        self._errors: list[Tensor] = []
+        self._undone: Tensor | int = 0
         return sampler
 
     def run(self, steps: int) -> Tensor:
         """Take up to `window` steps, and return each chain's mean loss over them."""
-        losses = super().run(steps)
+        losses, readings = super().run(steps), self.sampler.diagnostics()
+        self._errors = [*self._errors[-20:], readings["energy_variance"]]
+        undone, self._undone = readings["undone"] - self._undone, readings["undone"]
+        self.sampler._shared["stretch"][undone > 1 + _OFTEN_UNDONE * steps] *= _BACK_OFF
         self.moves = (self.sampler.steps - self._frozen_at) * self.chains.chains
-        self.undone = int(self.sampler.diagnostics()["undone"].sum())
+        self.undone = int(readings["undone"].sum())
         return losses
 
     def adapt(self, bias: float, progress: float) -> None:
-        """Set the energy variance for this bias, after a share `progress` of the warm-up."""
-        excess = _FIRST_EXCESS ** max(0.0, 1 - progress / _SETTLED_AT)
-        self._set(energy_variance=excess * (bias / _BIAS_AT_UNIT_VARIANCE) ** 3)
+        """Set the energy variance for this bias or less, after a share of the warm-up."""
+        target = self.chains.target
+        largest = min(_LARGEST_SQUARED_ERROR, (target.size / _ROWS) ** 1.5) / len(target.start)
+        first = min(max(target.size / _ROWS_PER_EXCESS, 1.0), _FIRST_EXCESS)
+        excess = first ** max(0.0, 1 - progress / _SETTLED_AT)
+        self._set(energy_variance=excess * min((bias / _BIAS_AT_UNIT_VARIANCE) ** 3, largest))
 
     def shorten(self, factor: float) -> None:
         """Make the step so short that its bias falls by `factor`."""
@@ -51,6 +73,9 @@ class Microcanonical(Sampling):
         """End the tuning."""
         self._frozen_at = self.sampler.steps
         self._set(warmup=self._frozen_at)
+        if torch.cat(self._errors).nanmedian() < _SMALL_ERROR * self._energy_variance:
+            stretch = self.sampler._shared["stretch"]
+            stretch.copy_(_BACK_OFF * stretch.minimum(stretch.median()))
 
     def bias(self) -> float:
         """The error in a variance that this energy variance would cause in a normal posterior."""

@@ -12,6 +12,8 @@ from torch_lenkf.auto.options import Options
 from torch_lenkf.auto.verdict import MIXED_R_HAT
 
 _LARGEST_BIAS = 0.4
+# The shares of the warm-up after which chains that fit far worse than the others are replaced.
+_COMPARISONS = (0.4, 0.85)
 _LEAST_STEPS, _FIRST_CHECK = 500, 2000
 # The change in the loss a row, as the run's length doubles, below which chains have settled.
 _SETTLED, _SETTLED_IF_MIXED = 0.002, 0.01
@@ -42,13 +44,13 @@ def warm_up(
     may_stop = options.warmup is None and options.time_limit is None
     bias = allowed_bias(options.tolerance)
     recent: list[Tensor] = []
-    check, has_compared = _FIRST_CHECK, is_continued
+    check, comparisons = _FIRST_CHECK, [] if is_continued else [*_COMPARISONS]
     for progress, steps in windows(dynamics, seconds, int(least), most):
         dynamics.adapt(bias, progress)
         dynamics.advance(steps)
-        if progress > 0.5 and not has_compared:
-            has_compared = True
-            training.replace(dynamics.chains, health.stragglers(dynamics.history.mean(0.5, 1.0)))
+        if comparisons and progress > comparisons[0]:
+            comparisons.pop(0)
+            training.replace(dynamics.chains, health.stragglers(dynamics.history.mean(0.8, 1.0)))
             dynamics.forget_losses()
         taken = dynamics.sampler.steps
         if may_stop and taken > check / 2:
