@@ -18,6 +18,7 @@ BENCHMARKS = (
     "training_step",
     "time_to_posterior",
     "enkf",
+    "lenkf_accuracy",
     "callback_cost",
     "sampler_scaling",
     "loop_scaling",
