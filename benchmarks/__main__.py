@@ -14,6 +14,7 @@ BENCHMARKS = (
     "whole_step",
     "gauss_newton",
     "networks",
+    "networks_long",
     "time_to_bde",
     "training_step",
     "time_to_posterior",

@@ -1,6 +1,7 @@
 """The compiled loop's time and memory at ten times the rows, and at ten times the chains."""
 
 import tracemalloc
+import warnings
 from collections.abc import Iterator
 from typing import Any
 
@@ -47,6 +48,8 @@ class Run:
 
 def run() -> Iterator[Row]:
     """Linear growth shows as a ratio of 10, and no growth as a ratio of 1."""
+    # The targets are pure noise, on which a chain may well be told that it misbehaves.
+    warnings.simplefilter("ignore", tl.SamplerWarning)
     larger = {"10 times the rows": {"rows": 50_000}, "10 times the chains": {"chains": 40}}
     for kind in (tl.MCLMC, tl.SGHMC):
         work = f"{kind.__name__} step, 4 chains on 5,000 rows"

@@ -25,7 +25,6 @@ PRIOR = tl.priors.Normal(1.0)
 # The best on validation rows, of 1,000 to 30,000 steps on airfoil and 30,000 to 100,000 on
 # bikesharing, with a step of 0.003 or 0.01, and with or without the prior.
 ENSEMBLE_STEPS = {"airfoil": 30_000, "bikesharing": 100_000}
-LONG_RUN = 300
 
 Method = Callable[[nn.Module, uci_networks.Pair], tl.Posterior]
 
@@ -79,13 +78,14 @@ def compare(
         )
 
 
+def ensemble(name: str) -> dict[str, list[float]]:
+    """The deep ensemble's scores."""
+    steps = ENSEMBLE_STEPS[name]
+    return measure(name, partial(uci_networks.deep_ensemble, prior_std=PRIOR.std, steps=steps))
+
+
 def run() -> Iterator[Row]:
     """A higher LPPD is better."""
     compile_first()
-    for name, steps in ENSEMBLE_STEPS.items():
-        ensemble = measure(
-            name, partial(uci_networks.deep_ensemble, prior_std=PRIOR.std, steps=steps)
-        )
-        yield from compare(name, measure(name, sample), ensemble)
-    longer = measure(name, partial(sample, time_limit=LONG_RUN))
-    yield from compare(f"{name}, `time_limit={LONG_RUN}`", longer, ensemble)
+    for name in ENSEMBLE_STEPS:
+        yield from compare(name, measure(name, sample), ensemble(name))
