@@ -26,7 +26,16 @@ from .support.table_relevance import relevance
 from .support.table_target import choose_target, read_target, split_rows
 
 # They have the names of `tl.sample`, so that the verdict's advice can be typed as it stands.
-SAMPLING_OPTIONS = ("chains", "draws", "warmup", "ess", "batch_size", "tolerance", "progress")
+SAMPLING_OPTIONS = (
+    "chains",
+    "draws",
+    "warmup",
+    "ess",
+    "batch_size",
+    "tolerance",
+    "time_limit",
+    "progress",
+)
 
 
 def run(config: DictConfig, report: Report) -> None:

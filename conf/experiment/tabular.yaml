@@ -33,4 +33,5 @@ warmup: ${by_scale:40,null,null}  # steps
 ess: null  # the effective sample size at which to stop
 batch_size: null
 tolerance: null
+time_limit: null
 progress: true

@@ -1,6 +1,7 @@
 """Divergence, Ctrl-C, bad input, and what falls back to torch."""
 
 import math
+import signal
 
 import pytest
 import torch
@@ -58,6 +59,38 @@ def test_after_ctrl_c_the_run_goes_on_as_if_nothing_had_happened():
     twin, steady = start(tl.SGHMC)
     run(twin, steady, 40, scheduler=tl.schedules.Polynomial(steady))
     assert torch.equal(position(model), position(twin))
+
+
+@pytest.mark.parametrize("compiled", [None, False])
+def test_a_real_ctrl_c_waits_for_the_end_of_the_step(compiled):
+    class Pressed(tl.schedules.Polynomial):
+        def step(self):
+            if self.last_epoch == 12:
+                signal.raise_signal(signal.SIGINT)
+            super().step()
+
+    model, sampler = start()
+    scheduler, posterior = Pressed(sampler), tl.Posterior(model, every=10)
+    with pytest.raises(KeyboardInterrupt):
+        run(model, sampler, 40, scheduler=scheduler, posterior=posterior, compiled=compiled)
+    assert 12 < sampler.steps == scheduler.last_epoch == posterior.steps <= 20
+    assert signal.getsignal(signal.SIGINT) is signal.default_int_handler
+
+
+def test_a_rare_row_that_the_tape_cannot_do_is_left_to_torch():
+    x, labels, results = torch.randn(5000, 4), torch.randint(2, (5000,)), []
+    labels[-1] = -100
+
+    def loss(model, batch):
+        return nn.functional.cross_entropy(model(batch[0]), batch[1])
+
+    for compiled in (True, False):
+        model, sampler = start()
+        options = {"batch_size": 500, "compiled": compiled, "progress": False}
+        results.append(
+            (tl.run_sampler(sampler, model, loss, (x, labels), 10, **options), position(model))
+        )
+    torch.testing.assert_close(*results)
 
 
 def test_progress_goes_to_standard_error(capsys):

@@ -83,7 +83,7 @@ def sample(
             4,000; a network or a large model gets 100 draws a chain.
         batch_size: The rows of a step, and the most in any forward pass. By default it is chosen.
         tolerance: The relative error in a variance that step size and minibatches may cause. A
-            network that does not mix takes longer steps under MCLMC, in proportion to its root.
+            network that does not mix is allowed more: 15% by default, falling with its square.
         identified: False samples the model as a network, and judges it on its predictions. By
             default it is False if the model has a hidden layer.
         path: A folder for the draws. None keeps them in memory.

@@ -26,7 +26,7 @@ class Verdict:
         ess: The smallest effective sample size, of bulk and tails.
         bias: The estimated relative error of the variance, in the direction where it is
             largest, that the step size and the minibatches cause. More draws do not reduce it.
-            For a network on minibatches it is the mean over the weights.
+            For a network it is a rough figure, from the energy error or the thermostat.
         judged_on: `"parameters"`, or `"predictions"` for a network. `r_hat` and `ess` are then
             those of the predictive densities of 32 rows, the worst tenth left out.
         problems: What to change, by cause: `"interrupted"`, `"improper"`, `"separated_modes"`,

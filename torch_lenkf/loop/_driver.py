@@ -67,7 +67,7 @@ class Driver:
             # The sampler's own step reports a diverged chain, or restarts it.
             self._single_steps = count
         self._single_steps = max(0, self._single_steps - 1)
-        return self._step().double().cpu().expand(1, self.sampler.chains or 1)
+        return self._step().cpu().double().expand(1, self.sampler.chains or 1)
 
     def _compile(self) -> None:
         sampler = self.sampler
@@ -138,10 +138,8 @@ class Driver:
         if isinstance(sampler, MeasuredSampler):
             assert isinstance(self.objective, ModelObjective)
             backward = partial(self.objective.backward_through, sampler, index)
-        elif self.gradient is not None:
-            backward = partial(self.gradient.backward, index)
         else:
-            backward = partial(self.objective.backward, None if self.batches.is_full else index)
+            backward = partial(self._backward, index)
         sampler.zero_grad()
         try:
             losses = sampler.step(backward)
@@ -149,6 +147,15 @@ class Driver:
             sampler.zero_grad()
         self._schedule()
         return losses
+
+    def _backward(self, index: Tensor) -> Tensor:
+        if self.gradient is not None:
+            losses = self.gradient.backward(index)
+            if losses.isfinite().all():
+                return losses
+            # Torch has the last word, since it may get further, as with a label that it ignores.
+            self.sampler.zero_grad()
+        return self.objective.backward(None if self.batches.is_full else index)
 
 
 def _runs_for(sampler: Sampler) -> Any:

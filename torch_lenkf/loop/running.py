@@ -10,6 +10,7 @@ from tqdm.auto import tqdm
 from torch_lenkf.errors import require_choice, require_count
 from torch_lenkf.likelihoods import Gaussian, Likelihood
 from torch_lenkf.loop._driver import Driver
+from torch_lenkf.loop._interrupts import interrupt_deferred
 from torch_lenkf.loop._objective import ModelObjective
 from torch_lenkf.posterior import Posterior
 from torch_lenkf.rows import Data, Loss, Rows, require_model_and_loss
@@ -100,10 +101,11 @@ def run_sampler(
         total=steps, unit="step", leave=False, disable=not progress, mininterval=interval
     ) as bar:
         while taken < steps:
-            latest = driver.advance(min(steps - taken, _steps_to_draw(posterior, steps)))
-            if posterior is not None:
-                posterior.steps += len(latest) - 1
-                posterior.collect(keep=not driver.explored)
+            with interrupt_deferred():
+                latest = driver.advance(min(steps - taken, _steps_to_draw(posterior, steps)))
+                if posterior is not None:
+                    posterior.steps += len(latest) - 1
+                    posterior.collect(keep=not driver.explored)
             losses[taken : taken + len(latest)] = latest.mean(1)
             taken += len(latest)
             bar.update(len(latest))

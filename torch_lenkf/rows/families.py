@@ -47,5 +47,6 @@ def refuse_class(loss: Any) -> None:
 
 def check_targets(family: Likelihood, rows: Rows) -> None:
     """Refuse targets that the family cannot have produced."""
-    for batch, _ in rows.chunks(_CHECKED_AT_ONCE):
+    # In one piece where that costs nothing, so that the message gives the row's true number.
+    for batch, _ in rows.chunks(_CHECKED_AT_ONCE if rows._columns is None else len(rows)):
         family.check(split_batch(batch)[1])

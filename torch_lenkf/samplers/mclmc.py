@@ -49,7 +49,7 @@ class MCLMC(Sampler):
     Args:
         lr: Sets only the first step, `eps = sqrt(d * lr / N)`, which is as far as `SGHMC` would
             go. The tuned step is a multiple of that, so groups and schedulers still scale it.
-        energy_variance: The default suits an accurate posterior. Networks predict better at 0.1.
+        energy_variance: A normal posterior's variances are off by about 0.3 times its cube root.
         warmup: The number of steps that tune. With 0, `lr` alone sets the step.
         persistence: The number of steps that a velocity lasts. By default it is tuned to those
             that cross the posterior once.
@@ -199,13 +199,11 @@ class MCLMC(Sampler):
 
     def _velocity(self, coordinates: Coordinates) -> Tensor:
         """The unit velocity with its spare dimension. State that is missing is started."""
-        shared, ones = (
-            self._shared,
-            torch.ones(coordinates.chains, dtype=torch.float64, device="cpu"),
-        )
+        shared = self._shared
+        ones = torch.ones(coordinates.chains, dtype=torch.float64, device="cpu")
         if "stretch" not in shared:
             shared.update(stretch=ones.clone(), persistence=_FIRST_PERSISTENCE * ones)
-            shared.update(dict.fromkeys(("spare", "squared_error", "undone"), 0 * ones))
+            shared.update(spare=0 * ones, squared_error=0 * ones, undone=0 * ones)
         shared["size"] = coordinates.size * ones
         is_new = any("momentum" not in self.state[each] for each in coordinates.parameters)
         velocity = coordinates.read("momentum", lambda block, position: block.noise(position))

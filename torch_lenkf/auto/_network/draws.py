@@ -4,7 +4,7 @@ The chains that share a stored chain are its *strands*. They lie end to end, and
 alternating would hide their autocorrelation from whoever computes an effective sample size.
 """
 
-from collections import deque
+import itertools
 from typing import Any
 
 import torch
@@ -12,6 +12,7 @@ from torch import Tensor
 
 from torch_lenkf.auto.target import Target
 from torch_lenkf.ensemble.slots import State
+from torch_lenkf.loop._interrupts import interrupt_deferred
 from torch_lenkf.posterior import Posterior
 
 
@@ -28,7 +29,6 @@ class StrandWriter:
         self.posterior, self.strands, self.segments = posterior, strands, segments
         self._target = target
         self._held: list[State] = []
-        self._queue: deque[State] = deque()
 
     def add(self, points: Tensor) -> None:
         """Take one draw of every strand. A lone strand's is stored at once."""
@@ -36,22 +36,20 @@ class StrandWriter:
         if self.strands == 1:
             self.flush()
 
+    @interrupt_deferred()
     def flush(self) -> None:
-        """Store what is held. After Ctrl-C, another call goes on where this one stopped."""
-        if self._held:
-            self._queue += [
-                {name: stack[strand :: self.strands] for name, stack in state.items()}
-                for strand in range(self.strands)
-                for state in self._held
-            ]
-            earlier = self.segments.pop() if self.strands == 1 and self.segments else 0
-            self.segments.append(earlier + len(self._held))
-            self._held = []
-            # The next draw takes this to the disk, so that a run that dies can be continued.
-            self.posterior.info.setdefault("settings", {}).update(self.layout())
-        while self._queue:
-            self.posterior.record(self._queue[0])
-            self._queue.popleft()
+        """Store what is held."""
+        held, self._held = self._held, []
+        if not held:
+            return
+        earlier = self.segments.pop() if self.strands == 1 and self.segments else 0
+        self.segments.append(earlier + len(held))
+        # The next draw takes this to the disk, so that a run that dies can be continued.
+        self.posterior.info.setdefault("settings", {}).update(self.layout())
+        for strand, state in itertools.product(range(self.strands), held):
+            self.posterior.record(
+                {name: each[strand :: self.strands] for name, each in state.items()}
+            )
 
     def layout(self) -> dict[str, Any]:
         """What `stored_strands` reads from the run's settings."""

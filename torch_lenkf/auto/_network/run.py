@@ -83,10 +83,8 @@ class NetworkRun:
         kind: Any = Microcanonical if self.plan.method == MCLMC else Langevin
         dynamics = self._start("Warming up", kind, chains, self.plan.batch_size)
         remainder = max(self.seconds - self.clock.now(), _LEAST_REMAINDER * self.seconds)
-        end, share = (
-            self.clock.now() + remainder,
-            _RETUNING_SHARE if is_continued else _WARMUP_SHARE,
-        )
+        end = self.clock.now() + remainder
+        share = _RETUNING_SHARE if is_continued else _WARMUP_SHARE
         most = warm_up(dynamics, share * remainder, self.options, self.predictions, is_continued)
         dynamics.freeze()
         self._frozen = dynamics
@@ -166,8 +164,10 @@ class NetworkRun:
 
     def _mixing(self) -> Mixing:
         """Of the chains that ran, and not of the fewer that are stored."""
+        if not self.posterior.draws:
+            return Mixing()
         blocks = self.posterior.blocks(list(self.target.layout.shapes))
         series = torch.cat(
             [self.predictions.at(self.target.layout.flatten(each)) for each in blocks], dim=1
         )
-        return health.mixing_of(draws.separate(series, self.plan.strands, self.writer.segments))
+        return health.mixing_of(draws.separate(series, *draws.stored_strands(self.posterior)))
