@@ -185,6 +185,23 @@ def test_steps_that_keep_blowing_up_are_undone_and_warned_of(batch_size, monkeyp
     assert posterior["2.bias"].abs().max() <= 1
 
 
+def test_shapes_that_broadcast_by_mistake_warn(monkeypatch):
+    monkeypatch.setattr(training, "train", lambda *_: None)
+    x, y = rows()
+    assert "broadcast" in problems(loss=loss, data=(x, y[:, 0]), warmup=2)["coupled_rows"]
+
+
+def test_every_chain_has_draws_enough_for_r_hat_or_the_verdict_says_so():
+    assert tl.Verdict.of(sample(draws=12)).r_hat > 0
+    assert "too few draws" in problems(draws=3)["too_short"]
+
+
+def test_a_continued_run_keeps_the_bias_of_its_earlier_draws():
+    first = sample()
+    bias = tl.Verdict.of(first).bias
+    assert tl.Verdict.of(sample(resume=first, tolerance=0.003)).bias == bias > 0.01
+
+
 def test_stragglers_are_judged_by_the_better_half():
     losses = torch.tensor([0.50, 0.52, 0.55, 0.60, 1.4, math.nan])
     assert health.stragglers(losses).tolist() == [False] * 4 + [True] * 2

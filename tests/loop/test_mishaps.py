@@ -78,19 +78,37 @@ def test_a_real_ctrl_c_waits_for_the_end_of_the_step(compiled):
 
 
 def test_a_rare_row_that_the_tape_cannot_do_is_left_to_torch():
-    x, labels, results = torch.randn(5000, 4), torch.randint(2, (5000,)), []
-    labels[-1] = -100
+    """The ignored label lies between the others, so the check against autograd misses it."""
+    x, labels, results = torch.randn(5000, 4), 2 * torch.randint(2, (5000,)), []
+    labels[-1] = 1
 
     def loss(model, batch):
-        return nn.functional.cross_entropy(model(batch[0]), batch[1])
+        return nn.functional.cross_entropy(model(batch[0]).repeat(1, 2), batch[1], ignore_index=1)
 
     for compiled in (True, False):
-        model, sampler = start()
+        model, sampler = start(num_data=5000)
         options = {"batch_size": 500, "compiled": compiled, "progress": False}
         results.append(
             (tl.run_sampler(sampler, model, loss, (x, labels), 10, **options), position(model))
         )
     torch.testing.assert_close(*results)
+
+
+def test_a_loss_that_couples_rows_only_through_a_rare_weight_is_not_compiled():
+    x, y = problems.data()
+    weights = torch.ones(len(x)).index_fill(0, torch.tensor([123]), 50)
+
+    def loss(model, batch):
+        return (model(batch[0]) - batch[1]).square().sum(1) @ batch[2] / batch[2].sum()
+
+    model, sampler = start()
+    with pytest.raises(ValueError, match="plain mean"):
+        tl.run_sampler(sampler, model, loss, (x, y, weights), 1, compiled=True)
+
+
+def test_a_num_data_below_the_number_of_rows_warns():
+    with pytest.warns(tl.SamplerWarning, match="whole training set"):
+        run(*start(num_data=32), 1)
 
 
 def test_progress_goes_to_standard_error(capsys):
@@ -163,6 +181,7 @@ def test_a_subclass_keeps_its_own_step():
     [
         ({"steps": -1}, ValueError, "steps"),
         ({"batch_size": 0}, ValueError, "batch_size"),
+        ({"model": problems.network()}, ValueError, "none of this model's"),
         ({"loss": None}, TypeError, "loss"),
         ({"loss": tl.likelihoods.Poisson()}, ValueError, "counts"),
         ({"loss": tl.likelihoods.Poisson}, TypeError, "instance"),

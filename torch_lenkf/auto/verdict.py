@@ -30,8 +30,8 @@ class Verdict:
         judged_on: `"parameters"`, or `"predictions"` for a network. `r_hat` and `ess` are then
             those of the predictive densities of 32 rows, the worst tenth left out.
         problems: What to change, by cause: `"interrupted"`, `"improper"`, `"separated_modes"`,
-            `"too_short"`, `"divergent"` or `"biased"`; for a network also `"still_moving"` and
-            `"stuck"`. That a network's chains have not mixed is no problem by itself.
+            `"too_short"`, `"divergent"` or `"biased"`; for a network also `"still_moving"`,
+            `"stuck"` and `"coupled_rows"`. That its chains have not mixed is no problem by itself.
     """
 
     r_hat: float

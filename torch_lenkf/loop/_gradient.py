@@ -19,8 +19,12 @@ from torch_lenkf.samplers.base import Sampler
 
 # Beyond this many weights a chain, torch's matrix products are as fast.
 _MOST_WEIGHTS = 1 << 18
-_CHECKED_ROWS = 48
+_CHECKED_ROWS, _CHECKED_COLUMNS = 48, 16
 _TOLERANCES = {torch.float32: 1e-3, torch.float64: 1e-5}
+
+
+class CoupledRowsError(NotCompilableError):
+    """The loss of a batch is not the mean of its rows' losses."""
 
 
 class CompiledGradient:
@@ -116,8 +120,9 @@ class CompiledGradient:
         try:
             # Rounding may put a ReLU's input on the other side of zero, so there are two tries.
             batches = torch.randint(size, (2, _CHECKED_ROWS), generator=generator, device="cpu")
+            batches = torch.cat([batches, _extreme_rows(self._data).expand(2, -1)], dim=1)
             if not any(self._agrees(index, list(earlier)) for index in batches):
-                raise NotCompilableError("the loss is not a plain mean of one term for each row")
+                raise NotCompilableError("torch's gradient of the loss is another than the tape's")
             used = (each for each in self.gradients if each.grad is not None)
             self.gradients = {each: self.gradients[each] for each in used}
         finally:
@@ -130,11 +135,15 @@ class CompiledGradient:
         expected = self.objective.backward(index).double()
         found = self.binding.run(index, 1 / (self.chains * len(index)))
         tolerance = _TOLERANCES[self.dtype]
+        if not torch.allclose(found, expected, rtol=tolerance, atol=tolerance):
+            if (found + expected).isfinite().all():
+                raise CoupledRowsError("the loss is not a plain mean of one term for each row")
+            raise NotCompilableError("the loss of some rows is not finite")
         pairs = [
             (ours, each.grad) for each, ours in self.gradients.items() if each.grad is not None
         ]
         floor = sum(float(theirs.norm()) for _, theirs in pairs) / 100
-        return torch.allclose(found, expected, rtol=tolerance, atol=tolerance) and all(
+        return all(
             (ours - theirs).norm() <= tolerance * (theirs.norm() + floor) for ours, theirs in pairs
         )
 
@@ -166,6 +175,18 @@ def _require_support(
         if applies:
             raise NotCompilableError(reason)
     return dtypes.pop()
+
+
+def _extreme_rows(data: Any) -> Tensor:
+    """The rows with the least and greatest values, such as a rare weight or an ignored label."""
+    rows = []
+    for column in columns_of(data):
+        table = column.reshape(len(column), -1)
+        table = table.byte() if table.dtype == torch.bool else table
+        if table.shape[1] > _CHECKED_COLUMNS:
+            table = torch.stack(table.aminmax(dim=1), dim=1)
+        rows += [table.argmin(0), table.argmax(0)]
+    return torch.cat(rows).unique()
 
 
 def _size(objective: Objective) -> int:

@@ -1,13 +1,14 @@
 """`run_sampler`: the whole training loop in one call."""
 
 import sys
+import warnings
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 from tqdm.auto import tqdm
 
-from torch_lenkf.errors import require_choice, require_count
+from torch_lenkf.errors import SamplerWarning, require_choice, require_count
 from torch_lenkf.likelihoods import Gaussian, Likelihood
 from torch_lenkf.loop._driver import Driver
 from torch_lenkf.loop._interrupts import interrupt_deferred
@@ -88,6 +89,7 @@ def run_sampler(
         loss = family_loss(loss)
     require_model_and_loss(model, loss)
     assert loss is not None
+    _check_fit(sampler, model, len(rows))
     driver = Driver(
         sampler, ModelObjective(model, loss, rows), batch_size, scheduler, compiled is not False
     )
@@ -110,6 +112,21 @@ def run_sampler(
             taken += len(latest)
             bar.update(len(latest))
     return losses
+
+
+def _check_fit(sampler: Sampler, model: nn.Module, rows: int) -> None:
+    if set(model.parameters()).isdisjoint(sampler._parameters()):
+        raise ValueError(
+            "the sampler has none of this model's parameters. An Ensemble is a copy: give the "
+            "sampler and run_sampler the same one"
+        )
+    if sampler.num_data < rows:
+        warnings.warn(
+            f"The sampler's num_data is {sampler.num_data}, and the data has {rows} rows, so the "
+            "posterior will be too wide. num_data counts the whole training set, not a batch.",
+            SamplerWarning,
+            stacklevel=3,
+        )
 
 
 def _require_batch_size(sampler: Sampler, batch_size: int | None, rows: int) -> None:

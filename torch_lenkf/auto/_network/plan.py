@@ -11,7 +11,7 @@ from torch_lenkf.auto._network.samplers import Adam
 from torch_lenkf.auto.target import Target
 from torch_lenkf.kernels.tracing.graph import NotCompilableError
 from torch_lenkf.loop._driver import UPDATE_COST
-from torch_lenkf.loop._gradient import CompiledGradient
+from torch_lenkf.loop._gradient import CompiledGradient, CoupledRowsError
 
 MCLMC, LANGEVIN = "MCLMC", "kinetic Langevin"
 # Multiplications a second on two ordinary cores: in the compiled loop, and in torch.
@@ -37,11 +37,13 @@ class Cost:
         row: For one chain's gradient on one row.
         chain: For one chain's update.
         call: For one gradient of all chains, besides.
+        couples_rows: Whether tracing has shown that the loss is no mean over single rows.
     """
 
     row: float
     chain: float
     call: float
+    couples_rows: bool = False
 
     @classmethod
     def of(cls, target: Target) -> "Cost":
@@ -51,7 +53,7 @@ class Cost:
         update = UPDATE_COST * len(target.start)
         try:
             gradient = CompiledGradient(probe, parameters)
-        except NotCompilableError:
+        except NotCompilableError as obstacle:
             with FlopCounterMode(display=False) as counter, torch.no_grad():
                 target.loss(target._model, target._first_rows())
             # The backward pass takes twice the forward one, and a multiplication is two flops.
@@ -59,7 +61,9 @@ class Cost:
                 1.5 * counter.get_total_flops() / len(target._trial_rows()), 3 * len(target.start)
             )
             chain = update / _TORCH_RATE + _LOOP_SECONDS * (not target.vectorized)
-            return cls(row / _TORCH_RATE, chain, _CALL_SECONDS)
+            return cls(
+                row / _TORCH_RATE, chain, _CALL_SECONDS, isinstance(obstacle, CoupledRowsError)
+            )
         rate = _COMPILED_RATE * 4 / target.dtype.itemsize
         return cls(gradient.program.cost / rate, update / rate, 1e-5)
 
@@ -109,5 +113,7 @@ def make_plan(
         steps = seconds / cost.gradient(stored * strands, rows) / (2 if method == MCLMC else 1)
         return steps >= _ENOUGH_STEPS[method] * (_SHORT_SHARE if strands <= _FEW_STRANDS else 1)
 
-    choices = [each for each in range(2, _MOST_STRANDS + 1) if draws % each == 0 and not chains]
+    # R-hat needs four draws of each chain.
+    most = min(_MOST_STRANDS, draws // 4)
+    choices = [each for each in range(2, most + 1) if draws % each == 0 and not chains]
     return Plan(method, rows, stored, max(filter(is_long_enough, choices), default=1))

@@ -14,6 +14,11 @@ _STILL_MOVING, _STILL_MOVING_IF_SHORT = 0.12, 0.02
 _UNDONE_SHARE = 0.05
 # The least bias that the thermostat tells from chance.
 _LEAST_BIAS = 0.3
+COUPLED_ROWS = (
+    "The loss of a batch is not the mean of its rows' losses, so it is no log-likelihood of "
+    "independent rows. Look for outputs [n, 1] that broadcast against targets [n], and divide a "
+    "weighted sum by the number of rows."
+)
 
 
 def find_problems(
@@ -50,7 +55,9 @@ def find_problems(
             f"Minibatch noise distorts a variance by about {dynamics.bias():.0%}. Pass "
             f"{shorter}, a longer warmup or a larger batch_size."
         )
-    if options.ess is not None and not mixing.ess >= options.ess:
+    if math.isnan(mixing.r_hat):
+        problems["too_short"] = "There are too few draws to judge. Pass draws=20 or more."
+    elif options.ess is not None and not mixing.ess >= options.ess:
         problems["too_short"] = (
             f"The predictions have not reached ess={options.ess}. Chains in different modes count "
             "as a few draws each however long they run, so pass more chains."

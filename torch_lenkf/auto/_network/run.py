@@ -15,7 +15,7 @@ from torch_lenkf.auto._network.minibatches import Langevin
 from torch_lenkf.auto._network.objective import ChainParameters
 from torch_lenkf.auto._network.phases import windows
 from torch_lenkf.auto._network.plan import MCLMC, Cost, make_plan
-from torch_lenkf.auto._network.problems import find_problems
+from torch_lenkf.auto._network.problems import COUPLED_ROWS, find_problems
 from torch_lenkf.auto._network.warmup import warm_up
 from torch_lenkf.auto.clock import Clock
 from torch_lenkf.auto.continuation import stored_points
@@ -107,16 +107,20 @@ class NetworkRun:
         problems = find_problems(dynamics, mixing, self.options, self.seconds, is_short)
         if (name := unbounded_weight(self.target, self.noise)) is not None:
             problems = {"improper": improper_advice(name)}
+        if self.cost.couples_rows:
+            problems = {"coupled_rows": COUPLED_ROWS, **problems}
+        # The draws of an earlier run stay in the posterior, and so does their bias.
+        bias = max(dynamics.bias(), self.posterior.info["settings"].get("bias") or 0.0)
         settings = {
             **dynamics.settings(),
             "method": self.plan.method,
             "batch_size": self.plan.batch_size,
-            "bias": dynamics.bias(),
+            "bias": bias,
             "every": self._steps_sampled // self._rounds,
             "compiled": dynamics.driver.gradient is not None,
             **self.writer.layout(),
         }
-        return Verdict(mixing.r_hat, mixing.ess, dynamics.bias(), "predictions", problems), settings
+        return Verdict(mixing.r_hat, mixing.ess, bias, "predictions", problems), settings
 
     def _start(self, name: str, kind: type[Kind], chains: ChainParameters, batch_size: int) -> Kind:
         self.bar.set_description_str(name)
