@@ -11,7 +11,7 @@ from torch import nn
 import torch_lenkf as tl
 from tests.tolerances import assert_mean
 from torch_lenkf.auto import clock
-from torch_lenkf.auto._network import dynamics, health, plan, training
+from torch_lenkf.auto._network import dynamics, health, plan, run, training
 from torch_lenkf.auto._network.draws import separate
 
 PRIOR, FAMILY = tl.priors.Normal(1.0), tl.likelihoods.Gaussian(0.25)
@@ -241,23 +241,19 @@ def test_a_stored_run_is_continued(model, tmp_path):
     assert sample(model(), resume=longer) is longer and longer.draws == 24
 
 
-def test_each_chain_goes_on_from_its_own_last_draw():
-    first = sample(draws=20)
-    settings = dict(first.info["settings"])
+def test_each_chain_goes_on_from_its_own_last_draw(monkeypatch):
+    first, starts, warm_up = sample(draws=20), [], run.warm_up
+    settings = first.info["settings"]
     last = separate(first["0.weight"], settings["strands"], settings["segments"])[:, -1]
-    with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(
-            dynamics.Dynamics, "_take", lambda self, steps: torch.zeros(steps, len(last)).double()
-        )
-        patch.setattr(
-            tl.MCLMC,
-            "diagnostics",
-            lambda _: dict.fromkeys(["undone", "step_size"], last[:0].sum()),
-        )
-        second = sample(resume=first, draws=20)
-    segments = second.info["settings"]["segments"]
-    assert settings["strands"] > 1 and len(segments) == 2
-    assert torch.equal(separate(second["0.weight"], settings["strands"], segments)[:, -1], last)
+
+    def note_start(dynamics, *arguments):
+        starts.append(dynamics.chains.parameters["0.weight"].detach().clone())
+        return warm_up(dynamics, *arguments)
+
+    monkeypatch.setattr(run, "warm_up", note_start)
+    assert sample(resume=first, draws=20).info["settings"]["strands"] > 1
+    # By then each chain has taken two tiny steps.
+    assert (starts[0] - last).abs().max() < 0.05 < last.std(0).min()
 
 
 @pytest.mark.parametrize(

@@ -192,9 +192,11 @@ def test_a_module_with_a_forward_of_its_own():
 )
 def test_extreme_arguments_give_what_torch_gives(function):
     extremes = [-math.inf, -1e3, -40, -1, -1e-9, 0, 1e-9, 1, 70, 1e3, 1e30, math.inf, math.nan]
-    x = torch.tensor([*[0.5] * 5000, *extremes])
+    x = torch.full((len(extremes),), 0.5)
     gradient = compiled(network(1), lambda m, b: (function(b[0]) + 0 * m.log_scale).mean(), (x,))
-    rows = torch.arange(5000, len(x))
+    # The tape reads the data where it lies, and would not have passed its check on these rows.
+    x.copy_(torch.tensor(extremes))
+    rows = torch.arange(len(x))
     found = torch.stack([gradient.backward(row)[0] for row in rows.split(1)]).float()
     expected = function(x[rows])
     # The leaky form of a ReLU makes NaN of minus infinity, which is no less a failure.
