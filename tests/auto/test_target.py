@@ -75,6 +75,23 @@ def test_unlabelled_rows_add_nothing_also_where_all_rows_have_one_loss():
     assert_potential(Target(model, one_label, data, None, 8), model, one_label(model, data, "sum"))
 
 
+def test_a_loss_may_pop_the_labels_or_hold_a_large_constant():
+    model, data = nn.Embedding(5, 3).double(), pad(sentences())
+    total = tagging(model, data, "sum")
+
+    def popping(model, batch):
+        labels = batch.pop("labels")
+        return F.cross_entropy(model(batch["ids"]).mT, labels)
+
+    def with_constant(model, batch):
+        return tagging(model, batch, "sum") / len(batch["ids"]) + 150
+
+    for loss, expected in [(popping, total), (with_constant, total + 12 * 150)]:
+        target = Target(model, loss, data, None, 5)
+        target.vectorized = False
+        assert_close(target.evaluate(target.start.repeat(2, 1))[0], expected.detach().expand(2))
+
+
 def test_a_summed_loss_is_still_refused():
     data = DataLoader(sentences()[4:], collate_fn=pad)
     target = Target(
