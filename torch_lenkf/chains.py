@@ -37,11 +37,6 @@ def marked_chains(parameter: Tensor) -> int | None:
     return getattr(parameter, _ATTRIBUTE, None)
 
 
-def is_shared(parameter: Tensor) -> bool:
-    """Whether this parameter of several chains has one value for all, as a frozen one does."""
-    return (marked_chains(parameter) or 1) > 1 and parameter.shape[:1] == (1,)
-
-
 def distinct_chains(tensor: Tensor) -> Tensor:
     """`[chains, ...]` as it is, or as `[1, ...]` if all chains are equal."""
     first = tensor[:1]
@@ -50,18 +45,9 @@ def distinct_chains(tensor: Tensor) -> Tensor:
     return tensor
 
 
-def unshare(parameter: Tensor) -> None:
-    """Give each chain its own copy of a parameter that they have shared."""
-    if is_shared(parameter):
-        with torch.inference_mode(False):
-            parameter.data = parameter.data.repeat_interleave(marked_chains(parameter) or 1, dim=0)
-
-
 def count_chains(parameters: Iterable[Tensor], stated: int | None) -> int | None:
     """The number of chains that `parameters` hold, from their marks and what the user stated."""
     trainable = [parameter for parameter in parameters if parameter.requires_grad]
-    for parameter in trainable:
-        unshare(parameter)  # It was frozen when its ensemble was made, and has thawed since.
     marks = {marked_chains(parameter) for parameter in trainable}
     sizes = sorted(mark for mark in marks if mark is not None)
     if len(sizes) > 1:

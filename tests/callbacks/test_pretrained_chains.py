@@ -83,5 +83,17 @@ def test_a_backbone_that_thaws_moves_in_each_chain_and_earlier_draws_keep_theirs
     assert len(draws[:, -1].unique(dim=0)) == 3
 
 
+def test_a_write_to_one_chains_frozen_weights_stays_with_that_chain():
+    class Write(Callback):
+        def on_train_start(self, trainer, module):
+            with trainer.callbacks[0].stacked():
+                module.net[0][2].weight[2] = 0
+
+    module = pretrained(width=2)
+    before = module.net[0][2].weight.clone()
+    draws = fit(module, 2, Write())[1]["net.0.2.weight"]
+    assert (draws[:2] == before).all() and (draws[2] == 0).all()
+
+
 def test_chains_of_a_checkpointed_module_move_as_if_alone():
     assert_chains_move_as_if_alone(lambda: nn.Sequential(Checkpointed(False), nn.Linear(2, 1)))

@@ -31,6 +31,12 @@ def test_ddp_gives_the_exact_posterior_on_identical_replicas(results, scenario):
     assert_exact(first["draws"])
 
 
+def test_ddp_gives_every_rank_the_same_frozen_weights_and_holds_them_once(results):
+    for first, second in zip(*results("ddp_with_frozen_chains"), strict=True):
+        assert torch.equal(first, second)
+        assert second.untyped_storage().nbytes() == 2 * 3 * second.element_size()
+
+
 def test_independent_chains_in_a_plain_loop_are_gathered_in_rank_order(results, launch):
     ranks = results("independent_loop")
     expected = torch.cat([rank["own"] for rank in ranks])

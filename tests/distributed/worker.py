@@ -104,6 +104,22 @@ def ddp_with_chains_and_accumulation():
     return {"weights": weights, "draws": module.standardised(collector.posterior["mean"])}
 
 
+def ddp_with_frozen_chains():
+    """Each rank builds another backbone, and DDP gives all the first one's."""
+
+    def build():
+        torch.manual_seed(RANK)
+        return nn.Sequential(nn.Linear(3, 2).requires_grad_(False), nn.Linear(2, 1))
+
+    ensemble = tl.Ensemble(build(), 3)
+    nn.parallel.DistributedDataParallel(ensemble)(regression_data()[0]).mean().backward()
+    module = Regressor(build())
+    trainer = two_process_trainer(EnsembleChains(3), max_steps=2)
+    trainer.fit(module, regression_loader())
+    trainer.predict(module, regression_loader())
+    return [ensemble.module[0].weight.detach(), module.net[0].weight.detach()]
+
+
 def independent_loop():
     torch.manual_seed(0)
     module = Means(1000)
@@ -256,6 +272,7 @@ SCENARIOS = [
     fsdp_thermostat,
     ddp_lightning,
     ddp_with_chains_and_accumulation,
+    ddp_with_frozen_chains,
     independent_lightning,
     ddp_resume,
     independent_resume,

@@ -15,6 +15,11 @@ from tests.ensemble.models import convolutional, dense, rows, sequences
 from tests.ensemble.test_members import pickled
 
 
+def copies(stack):
+    """How many members' numbers lie in the memory behind a stack."""
+    return stack.untyped_storage().nbytes() / stack[0].nbytes
+
+
 def frozen_first(model):
     model[0].requires_grad_(False)
     return model.double()
@@ -48,8 +53,7 @@ def test_frozen_weights_are_held_once_on_every_route_until_they_thaw(build, inpu
     assert_gradients_are_the_members(ensemble, inputs())
     assert ensemble.route == route
     for each in (ensemble, copy.deepcopy(ensemble).float(), pickled(ensemble)):
-        weight = each.module[0].weight
-        assert weight.untyped_storage().nbytes() == model[0].weight.numel() * weight.element_size()
+        assert copies(each.module[0].weight) == 1
         assert each.stacked_state()["0.weight"].shape == (3, *model[0].weight.shape)
     ensemble.zero_grad()
     assert_gradients_are_the_members(ensemble.requires_grad_(True), inputs())
@@ -92,7 +96,7 @@ def test_a_sampler_made_after_a_thaw_moves_the_chains_apart_and_spares_the_origi
 def test_a_function_that_builds_one_backbone_shares_it_and_one_that_draws_it_does_not():
     backbone = nn.Linear(3, 300).requires_grad_(False)
     shared = tl.Ensemble(lambda: nn.Sequential(copy.deepcopy(backbone), nn.Linear(300, 1)), 3)
-    assert len(shared.module[0].weight) == 1
+    assert copies(shared.module[0].weight) == 1
     assert len(tl.Ensemble(lambda: frozen_first(dense()), 3).module[0].weight.unique(dim=0)) == 3
 
 
@@ -109,7 +113,7 @@ def test_states_load_whether_frozen_weights_were_saved_once_or_for_each_member()
         wrapper = nn.Sequential(build(is_separate))
         wrapper.load_state_dict({f"0.{name}": value for name, value in state.items()})
         assert_close(wrapper(x), source(x))
-        assert len(wrapper[0].module[0].weight) == length
+        assert copies(wrapper[0].module[0].weight) == length
     with pytest.raises(RuntimeError, match="size mismatch"):
         once.load_state_dict(tl.Ensemble(frozen_first(dense()), 1).state_dict())
 

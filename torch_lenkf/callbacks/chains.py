@@ -11,6 +11,7 @@ from torch_lenkf.callbacks.base import SamplerCallback, callbacks_of
 from torch_lenkf.callbacks.stacks import Stacks
 from torch_lenkf.callbacks.steps import on_every_chain, replaced
 from torch_lenkf.chains import marked_chains
+from torch_lenkf.ensemble.inspection import is_compiled
 from torch_lenkf.ensemble.slots import State
 from torch_lenkf.ensemble.starts import spread_of, stack_starts, values_of
 from torch_lenkf.errors import require_count, require_version
@@ -66,11 +67,8 @@ class EnsembleChains(SamplerCallback):
         self._patches = ExitStack()
 
     def stacked(self) -> AbstractContextManager[None]:
-        """A context in which the module's tensors are `[size, ...]`, for use in other hooks.
-
-        A frozen parameter is an expanded view, so writing to it changes all chains.
-        """
-        return nullcontext() if self._stacks is None else self._stacks.held_in_full()
+        """A context in which the module's tensors are `[size, ...]`, for use in other hooks."""
+        return nullcontext() if self._stacks is None else self._stacks.held()
 
     def setup(self, trainer: Trainer, pl_module: LightningModule, stage: str) -> None:
         """Arrange for the chains to be made once the module is built and restored."""
@@ -84,9 +82,10 @@ class EnsembleChains(SamplerCallback):
         def set_up_with_chains(trainer: Trainer) -> None:
             self._patches.close()
             values = self._values(trainer, pl_module, stage)
-            vectorize = self.vectorize and not _is_compiled(pl_module)
+            # Compiled code runs eagerly under `vmap`, so only a loop gives what was asked for.
+            vectorize = self.vectorize and not is_compiled(pl_module)
             self._stacks = Stacks(pl_module, self.size, values, vectorize) if values else None
-            with nullcontext() if self._stacks is None else self._stacks.held():
+            with self.stacked():
                 set_up_strategy(trainer)
                 if self._stacks is not None:
                     self._stacks.follow_layers()
@@ -210,14 +209,6 @@ def _hand_over(optimizer: Optimizer, stacks: Stacks) -> None:
         )
     for group in optimizer.param_groups:
         group["params"] = [stack_of[id(each)] for each in group["params"]]
-
-
-def _is_compiled(module: LightningModule) -> bool:
-    """Compiled code runs eagerly under `vmap`, so only a loop gives what was asked for."""
-    marks = ("_compiler_ctx", "_compiled_call_impl", "_orig_mod")
-    return any(
-        getattr(layer, mark, None) is not None for layer in module.modules() for mark in marks
-    )
 
 
 def _require_supported(trainer: Trainer, module: LightningModule) -> None:

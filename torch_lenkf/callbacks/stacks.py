@@ -6,9 +6,10 @@ from contextlib import contextmanager
 import torch
 from torch import nn
 
-from torch_lenkf.chains import distinct_chains, is_shared, mark_chains
+from torch_lenkf.chains import distinct_chains, mark_chains
 from torch_lenkf.ensemble.copies import frozen_names
 from torch_lenkf.ensemble.routes import ChainRunner
+from torch_lenkf.ensemble.sharing import is_shared, plain, settle
 from torch_lenkf.ensemble.slots import Slots, State
 
 
@@ -16,7 +17,7 @@ class Stacks:
     """A `[chains, ...]` tensor for each parameter and buffer of a module.
 
     The module keeps its own tensors, which show the first chain. A frozen parameter that is the
-    same in all chains is a `[1, ...]` view of the module's own, and `values` may leave it out.
+    same in all chains is an expanded view of the module's own, and `values` may leave it out.
 
     Attributes:
         tensors: The stacks, by name.
@@ -35,7 +36,9 @@ class Stacks:
                 values[name] = distinct.clone()
         self.tensors = {name: values[name].detach().to(own) for name, own in self.own.items()}
         for name in slots.parameter_names:
-            self.tensors[name] = nn.Parameter(self.tensors[name], self.own[name].requires_grad)
+            stack = self.tensors[name].expand(size, *self.own[name].shape)
+            self.tensors[name] = nn.Parameter(stack, self.own[name].requires_grad)
+            settle(self.tensors[name])
             mark_chains(self.tensors[name], self.size)
         with slots.holding(self.tensors):
             self.runner = ChainRunner(module, self.size, vectorize)
@@ -51,7 +54,6 @@ class Stacks:
             # Fine-tuning callbacks freeze and thaw the module's own parameters.
             self.tensors[name].requires_grad = own.requires_grad
         self.runner.slots.write(self.tensors)
-        self.runner.shared()  # It stacks what has thawed.
         self._is_held = True
         try:
             yield
@@ -59,24 +61,8 @@ class Stacks:
             self._is_held = False
             self.tensors = self.runner.slots.read()  # Buffers may have been replaced.
             for name, own in self.own.items():
-                own.data = self.tensors[name].data[0]
+                own.data = plain(self.tensors[name])[0]
             self.runner.slots.write(self.own)
-
-    @contextmanager
-    def held_in_full(self) -> Iterator[None]:
-        """As `held`, with the shared parameters expanded to `[chains, ...]` too."""
-        with self.held():
-            repeated = {
-                name: nn.Parameter(each.expand(self.size, *each.shape[1:]), requires_grad=False)
-                for name, each in self.runner.shared().items()
-            }
-            slots = self.runner.slots
-            before = {name: slots.get(name) for name in repeated}
-            slots.write(repeated)
-            try:
-                yield
-            finally:
-                slots.write(before)
 
     def follow_layers(self) -> None:
         """Find the tensors' places anew, after layers were swapped, as for `SyncBatchNorm`."""

@@ -8,6 +8,7 @@ from typing import Any
 
 from torch import Tensor, nn
 
+from torch_lenkf.ensemble.sharing import plain
 from torch_lenkf.ensemble.slots import Slots
 
 
@@ -16,7 +17,7 @@ def copy_of(module: nn.Module, values: Mapping[str, Tensor]) -> nn.Module:
     # Seeding deepcopy's memo spares a copy of tensors that would be dropped at once.
     memo: dict[int, Any] = {}
     for name, tensor in Slots(module).read().items():
-        value = values[name].detach()
+        value = plain(values[name])
         is_parameter = isinstance(tensor, nn.Parameter)
         memo[id(tensor)] = nn.Parameter(value, tensor.requires_grad) if is_parameter else value
     for layer in module.modules():

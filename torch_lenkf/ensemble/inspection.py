@@ -30,6 +30,14 @@ def has_global_hooks() -> bool:
     )
 
 
+def is_compiled(module: nn.Module) -> bool:
+    """Say whether `torch.compile` was applied to the module or to a part of it."""
+    marks = ("_compiler_ctx", "_compiled_call_impl", "_orig_mod")
+    return any(
+        getattr(layer, mark, None) is not None for layer in module.modules() for mark in marks
+    )
+
+
 def suits_vmap(module: nn.Module) -> bool:
     """Rule out what is known to go wrong under `vmap`; the rest is found by trying."""
     return not has_global_hooks() and all(_layer_suits_vmap(layer) for layer in module.modules())

@@ -6,12 +6,13 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from torch_lenkf.chains import distinct_chains, is_shared, mark_chains, unshare
+from torch_lenkf.chains import mark_chains
 from torch_lenkf.ensemble import dense
 from torch_lenkf.ensemble.copies import allow_weight_packing, copy_of, frozen_names
 from torch_lenkf.ensemble.frames import split_inputs
 from torch_lenkf.ensemble.fused import run_fused
 from torch_lenkf.ensemble.routes import ChainRunner
+from torch_lenkf.ensemble.sharing import plain, settle
 from torch_lenkf.ensemble.slots import State
 from torch_lenkf.ensemble.starts import build_members, spread_of, stack_starts, values_of
 from torch_lenkf.errors import require_count
@@ -46,8 +47,8 @@ class Ensemble(nn.Module):
 
     Attributes:
         size: The number of members.
-        module: The private copy, whose parameters and buffers carry the leading axis. That of
-            a frozen parameter has length 1 until it thaws.
+        module: The private copy, whose parameters and buffers carry the leading axis. A frozen
+            parameter is an expanded view, until it thaws or is written to.
 
     Example:
         >>> ensemble = Ensemble(nn.Linear(3, 2), size=5)
@@ -83,7 +84,9 @@ class Ensemble(nn.Module):
                 f"not {type(model).__name__}"
             )
         starts = stack_starts(members, size, spread, noise)
-        starts |= {name: stack.clone() for name, stack in starts.items() if len(stack) == 1}
+        starts |= {
+            name: _repeated(each[0], size) for name, each in starts.items() if len(each) == 1
+        }
         self._adopt(copy_of(members[0], starts), size, vectorize)
         self._fused = fused
 
@@ -98,11 +101,9 @@ class Ensemble(nn.Module):
         own = values_of(model)
         size = _size_of(state, own)
         frozen, stacks = set(frozen_names(model)), dict(state)
-        for name in own:
-            if name not in state:
-                stacks[name] = torch.stack([own[name]] * (1 if name in frozen else size))
-            elif name in frozen and state[name].stride(0) == 0:
-                stacks[name] = state[name][:1]
+        for name in own.keys() - state:
+            value = own[name]
+            stacks[name] = _repeated(value, size) if name in frozen else torch.stack([value] * size)
         return cls._around(copy_of(model, stacks), size)
 
     @classmethod
@@ -119,8 +120,8 @@ class Ensemble(nn.Module):
         self._fused = False
         self.training = stacked.training
         allow_weight_packing(stacked, False)
-        self._runner = ChainRunner(stacked, self.size, vectorize)
         self._mark()
+        self._runner = ChainRunner(stacked, self.size, vectorize)
         self.register_load_state_dict_post_hook(_mark_after_loading)
 
     def forward(self, *args: Any, per_member: bool = False, **kwargs: Any) -> Any:
@@ -144,8 +145,8 @@ class Ensemble(nn.Module):
                 shared = runner.shared()
                 if not shared:
                     return self._run_layers(layers, args[0], per_member)
-                if sum(each.numel() for each in shared.values()) <= _REPEATED_WEIGHTS:
-                    with runner.slots.holding(self._repeated(shared)):
+                if sum(each[0].numel() for each in shared.values()) <= _REPEATED_WEIGHTS:
+                    with runner.slots.holding(shared):
                         return self._run_layers(layers, args[0], per_member)
         return runner.run(runner.module, args, kwargs, per_member=per_member)
 
@@ -158,37 +159,20 @@ class Ensemble(nn.Module):
         """Return a copy of one member, as an ordinary module of the class that you gave."""
         if not -self.size <= index < self.size:
             raise IndexError(f"there is no member {index} in an ensemble of {self.size}")
-        state = {name: stack[index].clone() for name, stack in self.stacked_state().items()}
+        stacks = self._runner.slots.read()
+        state = {name: plain(stack)[index].clone() for name, stack in stacks.items()}
         return copy_of(self.module, state)
 
     def stacked_state(self) -> State:
         """Return parameters and buffers as `[size, ...]`, named as in your own module.
 
-        The tensors are detached but share the ensemble's memory. A tied one appears once, and
-        a frozen one is an expanded view, so writing to it changes all members.
+        The tensors are detached but share the ensemble's memory. A tied one appears once.
         """
-        shared = self._repeated(self._runner.shared())
-        stacks = self._runner.slots.read() | shared
-        return {name: stack.detach() for name, stack in stacks.items()}
+        return {name: stack.detach() for name, stack in self._runner.slots.read().items()}
 
     def extra_repr(self) -> str:
         """Show the size when the ensemble is printed."""
         return f"size={self.size}"
-
-    def _repeated(self, shared: State) -> State:
-        return {name: each.expand(self.size, *each.shape[1:]) for name, each in shared.items()}
-
-    def _load_from_state_dict(
-        self, state_dict: Any, prefix: str, *args: Any, **kwargs: Any
-    ) -> None:
-        """Take frozen parameters that were saved once or for each member, however they are held."""
-        # One saved member is no ensemble of several, unless other tensors show that it has more.
-        stacks = [each for name, each in state_dict.items() if name.startswith(prefix)]
-        if any(isinstance(each, Tensor) and each.shape[:1] == (self.size,) for each in stacks):
-            for name, own in self.named_parameters(prefix.rstrip("."), remove_duplicate=False):
-                if isinstance(state_dict.get(name), Tensor):
-                    state_dict[name] = _fitted(state_dict[name], own, self.size)
-        super()._load_from_state_dict(state_dict, prefix, *args, **kwargs)
 
     def _run_layers(self, layers: list[nn.Module], inputs: Tensor, per_member: bool) -> Tensor:
         outputs = run_fused(layers, inputs) if self._fused and not per_member else None
@@ -206,6 +190,7 @@ class Ensemble(nn.Module):
     # Copying, moving and loading can each make new Parameter objects, which lack the mark.
     def _mark(self) -> None:
         for parameter in self.parameters():
+            settle(parameter)
             mark_chains(parameter, self.size)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
@@ -222,15 +207,9 @@ def _mark_after_loading(ensemble: Ensemble, incompatible_keys: object) -> None:
     ensemble._mark()
 
 
-def _fitted(saved: Tensor, own: Tensor, size: int) -> Tensor:
-    """A saved stack with as long a leading axis as `own`, which is stacked first if need be."""
-    if saved.shape == (1, *own.shape[1:]):
-        return saved.expand_as(own).contiguous()
-    if is_shared(own) and saved.shape == (size, *own.shape[1:]):
-        if len(distinct := distinct_chains(saved)) == 1:
-            return distinct
-        unshare(own)
-    return saved
+def _repeated(value: Tensor, size: int) -> Tensor:
+    """One copy of `value`, as `[size, ...]`."""
+    return value.clone()[None].expand(size, *value.shape)
 
 
 def _size_of(state: Mapping[str, Tensor], own: State) -> int:

@@ -7,20 +7,21 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from torch_lenkf.chains import distinct_chains, unshare
+from torch_lenkf.chains import distinct_chains
 from torch_lenkf.ensemble.frames import Frame, join, merge, split_inputs, split_outputs
-from torch_lenkf.ensemble.inspection import AttributeWatch, suits_vmap
+from torch_lenkf.ensemble.inspection import AttributeWatch, is_compiled, suits_vmap
+from torch_lenkf.ensemble.sharing import is_shared, plain, read_only, watched_members
 from torch_lenkf.ensemble.slots import Slots, State
 
 
 class ChainRunner:
     """Runs functions of a module whose parameters and buffers have a leading chain axis.
 
-    While a function runs, the module holds one chain's tensors and so looks ordinary. A frozen
-    parameter that is the same in all chains has a leading axis of 1, until it thaws.
+    While a function runs, the module holds one chain's tensors and so looks ordinary.
     """
 
     _shared_names: Sequence[str] = ()
+    _has_trained = False
     _modes_with_own_buffers: frozenset[bool] = frozenset()
 
     def __init__(self, module: nn.Module, size: int, vectorize: bool) -> None:
@@ -29,18 +30,14 @@ class ChainRunner:
         self.vectorize = vectorize
         self.slots = Slots(module)
         self.route: str | None = None
-        stacks = {name: self.slots.get(name) for name in self.slots.parameter_names}
-        self._shared_names = [name for name in stacks if stacks[name].shape[:1] == (1,) != (size,)]
+        self._shared_names = [name for name, each in self.slots.read().items() if is_shared(each)]
         # Dropout, BatchNorm and the like take other code in each mode, so each is tried apart.
         self._modes_that_loop: set[bool] = set()
 
     def shared(self) -> State:
-        """The `[1, ...]` parameters that all chains share. Any that has thawed is stacked first."""
+        """The parameters that all chains still share, as plain expanded views."""
         found = {name: self.slots.get(name) for name in self._shared_names}
-        for parameter in found.values():
-            if parameter.requires_grad:
-                unshare(parameter)
-        return {name: parameter for name, parameter in found.items() if len(parameter) == 1}
+        return {name: plain(each) for name, each in found.items() if is_shared(each)}
 
     def run(
         self,
@@ -52,8 +49,9 @@ class ChainRunner:
         vectorize: bool = True,
     ) -> Any:
         """Return `function(*args, **kwargs)` of every chain, each tensor in it stacked."""
-        make_call = partial(_Call, function, args, kwargs, per_member, self.slots)
         shared, mode = self.shared(), self.module.training
+        watched = list(shared) if shared and self._begins_to_train() else []
+        make_call = partial(_Call, function, args, kwargs, per_member, self.slots, watched)
         may_vmap = vectorize and self.vectorize and mode not in self._modes_that_loop
         if not (may_vmap and suits_vmap(self.module)):
             return self._loop(make_call(shared))
@@ -75,8 +73,16 @@ class ChainRunner:
                 self._modes_with_own_buffers |= {mode}
             return outputs
         outputs = self._loop(make_call(shared))
-        self._modes_that_loop.add(mode)
+        if self.shared().keys() == shared.keys():  # Otherwise vmap failed on a write to one.
+            self._modes_that_loop.add(mode)
         return outputs
+
+    def _begins_to_train(self) -> bool:
+        """The first pass in training mode is watched for writes to the shared parameters."""
+        if self._has_trained or not self.module.training or torch.compiler.is_compiling():
+            return False
+        self._has_trained = True
+        return not is_compiled(self.module)
 
     def _common_buffers(self, shared: State) -> State:
         """The buffers of frozen layers that are now the same in all chains, as `[1, ...]`."""
@@ -104,6 +110,7 @@ class ChainRunner:
     def _loop(self, call: "_Call") -> Any:
         # One unbind has one backward node; indexing would fill a whole stack for each chain.
         members = {name: stack.unbind() for name, stack in call.stacks.items()}
+        members |= {name: watched_members(self.slots.get(name)) for name in call.watched}
         results = []
         for chain in range(self.size):
             state = {name: tensors[chain] for name, tensors in members.items()}
@@ -133,13 +140,16 @@ class _Call:
         kwargs: dict[str, Any],
         per_member: bool,
         slots: Slots,
+        watched: list[str],
         shared: State,
     ) -> None:
         self.function = function
         self.per_member = per_member
         self.slots = slots
+        self.watched = watched
         self.stacks = {name: stack for name, stack in slots.read().items() if name not in shared}
         self._shared = {name: tensor[0] for name, tensor in shared.items()}
+        self._shared |= {name: read_only(self._shared[name]) for name in watched}
         self.tensors, self._inputs = split_inputs((args, kwargs))
         self.frames: list[Frame] = []
 

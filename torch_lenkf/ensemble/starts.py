@@ -7,6 +7,7 @@ import torch
 from torch import Tensor, nn
 
 from torch_lenkf.ensemble.copies import copy_of, frozen_names
+from torch_lenkf.ensemble.sharing import plain
 from torch_lenkf.ensemble.slots import Slots, State
 from torch_lenkf.errors import require_choice, require_non_negative
 from torch_lenkf.kernels.noise import NoiseStream
@@ -98,7 +99,7 @@ def values_of(module: nn.Module) -> State:
                 f"{name!r} belongs to a lazy layer and has no shape yet; "
                 "run the model on one batch before making chains of it"
             )
-    return {name: tensor.detach() for name, tensor in state.items()}
+    return {name: plain(tensor) for name, tensor in state.items()}
 
 
 def _require_same_shapes(states: list[State]) -> None:

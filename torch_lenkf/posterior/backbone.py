@@ -7,6 +7,7 @@ from typing import Any
 
 from torch import Tensor, nn
 
+from torch_lenkf.ensemble.sharing import plain
 from torch_lenkf.errors import SamplerWarning
 from torch_lenkf.posterior.fingerprints import Fingerprint, Fingerprints
 from torch_lenkf.posterior.models import ModelState, by_chain, is_ordinary, listed, model_state
@@ -165,8 +166,8 @@ def _with_chain_axis(live: Tensor | None, like: Fingerprint) -> Tensor | None:
     if live is None or not is_ordinary(live):
         return None
     if live.shape == like.shape[1:]:
-        return live.detach()[None]
-    return live.detach() if live.ndim and live.shape[1:] == like.shape[1:] else None
+        return plain(live)[None]
+    return plain(live) if live.ndim and live.shape[1:] == like.shape[1:] else None
 
 
 def _warn_of_backbone(names: list[str], consequence: str) -> None:

@@ -7,8 +7,8 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor, nn
 
-from torch_lenkf.chains import is_shared
 from torch_lenkf.ensemble import Ensemble
+from torch_lenkf.ensemble.sharing import is_shared
 from torch_lenkf.ensemble.slots import Slots
 from torch_lenkf.posterior.backbone import is_constant
 from torch_lenkf.posterior.calls import Batch, Caller, Forward, explain_whole_mapping, output_tensor
@@ -160,7 +160,7 @@ class Evaluator:
         live = self.live[name]
         if self.stacked:
             block = block.unflatten(0, (-1, self.stacked)).transpose(1, 2)
-            block = block[:, :, 0] if live.shape == block.shape[3:] else block[:, :, : len(live)]
+            block = block[:, :, 0] if live.shape == block.shape[3:] else block
         return block.flatten(0, 1).to(live)
 
     def _first_pass(self, batch: Batch) -> _FirstPass:

@@ -7,8 +7,9 @@ import torch
 from torch import Tensor, nn
 from torch.nn.modules.batchnorm import _BatchNorm
 
-from torch_lenkf.chains import is_shared, marked_chains
+from torch_lenkf.chains import marked_chains
 from torch_lenkf.ensemble import Ensemble
+from torch_lenkf.ensemble.sharing import plain
 from torch_lenkf.posterior.stores import Layout, Tensors
 
 
@@ -106,7 +107,7 @@ def snapshot(state: ModelState, names: Iterable[str], chains: int | None) -> Ten
     draw = {}
     for name in names:
         live = state.tensors[name]
-        if chains and live.requires_grad and live.shape[:1] != (chains,) and not is_shared(live):
+        if chains and live.requires_grad and live.shape[:1] != (chains,):
             raise ValueError(
                 f"with {chains} chains every parameter needs a leading axis of {chains}, but "
                 f"{name!r} has shape {list(live.shape)}"
@@ -117,10 +118,10 @@ def snapshot(state: ModelState, names: Iterable[str], chains: int | None) -> Ten
 
 def by_chain(live: Tensor, chains: int | None) -> Tensor:
     """One of the model's tensors as `[chains, ...]`. If the chains share it, it is repeated."""
-    tensor = _whole(live.detach())
+    tensor = _whole(plain(live))
     if chains is None:
         return tensor[None]
-    if tensor.shape[:1] != (chains,) and not is_shared(live):
+    if tensor.shape[:1] != (chains,):
         tensor = tensor[None]
     return tensor.expand(chains, *tensor.shape[1:])
 
@@ -152,8 +153,6 @@ def match_model(model: nn.Module, layout: Layout) -> int | None:
         shape = live[name].shape
         if shape == entry.shape:
             continue
-        if is_shared(live[name]):
-            shape = torch.Size([marked_chains(live[name]) or 1, *shape[1:]])
         stacked = stacked or (shape[0] if shape else None)
         if not stacked or shape != (stacked, *entry.shape) or layout.chains % stacked:
             raise ValueError(

@@ -9,6 +9,7 @@ from torch import Tensor, nn
 
 from torch_lenkf.ensemble import Ensemble
 from torch_lenkf.ensemble.copies import allow_weight_packing, rescaled_tables
+from torch_lenkf.ensemble.sharing import plain
 from torch_lenkf.ensemble.slots import Slots
 from torch_lenkf.posterior.models import model_state
 from torch_lenkf.posterior.replay import storage_key
@@ -42,7 +43,7 @@ class Replica:
         copies: dict[int, Tensor] = {}
         tensors = [*source.parameters(), *source.buffers()]
         for tensor in tensors:
-            value = tensor.detach()[0] if is_ensemble else tensor.detach()
+            value = plain(tensor)[0] if is_ensemble else plain(tensor)
             if id(tensor) in given:
                 value = given[id(tensor)][0].to(value).expand_as(value)
             elif not is_ensemble and id(tensor) not in private:
