@@ -62,6 +62,8 @@ FORMS = {
     "iterable data set": lambda: Stream(ROWS),
     "padding loader": lambda: DataLoader(RAGGED, 4, collate_fn=pad),
     "generator": lambda: iter(DataLoader(ROWS, 4)),
+    "one pair": lambda: ({"input_ids": IDS, "attention_mask": MASK}, LABELS),
+    "a loader's pair": lambda: [{"input_ids": IDS, "attention_mask": MASK}, LABELS],
     "pairs": lambda: [({"input_ids": IDS, "attention_mask": MASK}, LABELS)],
 }
 
@@ -100,14 +102,37 @@ def test_a_model_whose_one_argument_is_a_dict_gets_it_whole():
     assert_close(found, posterior["bias"][:, :, None].expand(-1, -1, 3, -1) + 1)
 
 
+@pytest.mark.filterwarnings("ignore:Using a non-tuple sequence")
+@pytest.mark.parametrize("batch_size", [None, 2])
+def test_a_dict_whose_key_is_named_like_the_one_argument_is_passed_as_the_model_needs(batch_size):
+    posterior, _ = random_walk(nn.Linear(1, 1), 9)
+    x = torch.randn(3, 1)
+    for forward in (lambda model, x: model(x), lambda model, x: model(x["x"])):
+        found = posterior.predict({"x": x, "y": x}, forward=forward, batch_size=batch_size)
+        assert_close(found, posterior.predict(x))
+    with pytest.raises(AttributeError, match="'Tensor' object has no attribute 'typo'"):
+        posterior.predict({"x": x}, forward=lambda model, x: x.typo)
+
+
+def test_lists_beside_the_tensors_of_a_whole_dict_stay_lists():
+    def forward(model, batch):
+        assert batch["edges"] == [[0], [0, 1]]
+        return model(batch["nodes"])
+
+    posterior, _ = random_walk(nn.Linear(1, 1), 2)
+    batch = {"nodes": torch.randn(2, 1), "edges": [[0], [0, 1]]}
+    assert_close(posterior.predict(batch, forward=forward), posterior.predict(batch["nodes"]))
+
+
 def test_several_input_tensors_all_reach_the_model():
     posterior, _ = random_walk(nn.Bilinear(2, 3, 1), 3)
     a, b, y = torch.randn(5, 2), torch.randn(5, 3), torch.randn(5)
     whole, noise = posterior.predict((a, b)), tl.likelihoods.Gaussian(1.0)
     for dataset in (TensorDataset(a, b), TensorDataset(a, b, y)):
         assert_close(posterior.predict(DataLoader(dataset, 2)), whole)
+        assert_close(posterior.predict(next(iter(DataLoader(dataset, 5)))), whole)
     expected = tl.scores.nll(whole[..., 0], y, noise).item()
-    for data in ((a, b, y), ((a, b), y), TensorDataset(a, b, y)):
+    for data in ((a, b, y), [a, b, y], ((a, b), y), TensorDataset(a, b, y)):
         assert posterior.score(data, noise)["nll"] == pytest.approx(expected)
 
 

@@ -27,7 +27,9 @@ def batches(
     if batch_size is not None:
         require_count("batch_size", batch_size)
     found: Iterable[Batch]
-    if isinstance(data, tuple) and not labelled:
+    if caller.is_one_item(data, labelled):
+        found = [caller.of_item(data, labelled)]
+    elif isinstance(data, tuple) and not labelled:
         found = [Batch(tuple(data), {})]
     elif isinstance(data, Tensor | tuple | Mapping) or _is_record(data):
         found = [caller.of_item(data, labelled)]

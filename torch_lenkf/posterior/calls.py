@@ -87,10 +87,15 @@ class Caller:
         """The batch whose inputs are a tensor, a sequence of arguments or a mapping."""
         if isinstance(inputs, tuple | list) and not is_plain_list(inputs):
             return Batch(tuple(inputs), {}, targets)
-        inputs = with_tensors(inputs)
         if isinstance(inputs, Mapping) and self._takes_keywords(inputs):
-            return Batch((), self._keywords(inputs), targets)
-        return Batch((inputs,), {}, targets)
+            return Batch((), self._keywords(with_tensors(inputs)), targets)
+        # Beside tensors, a list of numbers is meant as a list: a shape, or lengths.
+        has_tensors = any(isinstance(column, Tensor) for column in columns_of(inputs))
+        return Batch((inputs if has_tensors else with_tensors(inputs),), {}, targets)
+
+    def may_mean_one_dict(self, batch: Batch) -> bool:
+        """Whether the keywords could as well be a dict that is the model's one argument."""
+        return not batch.args and len(self._required) == 1 and self._required[0] in batch.kwargs
 
     def of_item(self, item: Any, labelled: bool) -> Batch:
         """The batch of what a loader yields, which may hold targets besides the inputs."""
@@ -110,6 +115,18 @@ class Caller:
         if keys[0] == "labels" and targets.ndim == 2 and _predicts_next_token(self._model):
             targets = nn.functional.pad(targets[:, 1:], (0, 1), value=IGNORED)
         return self.of_inputs(item, targets)
+
+    def is_one_item(self, data: Any, labelled: bool) -> bool:
+        """Whether a list or tuple can only be one item of a loader, not batches or arguments."""
+        if not isinstance(data, tuple | list) or not data:
+            return False
+        if not all(isinstance(each, Tensor) for each in data[1:]):
+            return False
+        if isinstance(data[0], Mapping) and len(data) == 2:
+            is_keywords = len(data[0].keys() & self._names) > 1 and self._takes_keywords(data[0])
+            return isinstance(data, list) or is_keywords
+        needs_several = labelled or len(self._required) > 1
+        return isinstance(data, list) and isinstance(data[0], Tensor) and needs_several
 
     def _inputs_among(self, item: Sequence[Any]) -> Any:
         """The items that the model needs or, of more than two, all that it takes but the last."""

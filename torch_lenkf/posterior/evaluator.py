@@ -1,7 +1,7 @@
 """Running a model at every stored draw."""
 
 from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from typing import Any, NamedTuple
 
 import torch
@@ -61,6 +61,7 @@ class Evaluator:
         self._names = [name for name in self.layout.entries if not is_constant(self.layout, name)]
         self._of_members = self._unstored_stacks()
         self._first: _FirstPass | None = None
+        self._takes_one_dict = False
         is_script = any(isinstance(each, torch.jit.ScriptModule) for each in model.modules())
         self._settle(Borrowed if is_script and not isinstance(self._model, Ensemble) else Replica)
         self.caller = Caller(self.module, forward)
@@ -121,8 +122,10 @@ class Evaluator:
         overwrite(self.live.values(), (states[name][index] for name in self.live))
 
     def on_device(self, batch: Batch) -> Batch:
-        """The batch with its inputs where the model is."""
+        """The batch with its inputs where the model is, and in the form that it takes."""
         device = next(iter(self.live.values())).device
+        if self._takes_one_dict and batch.kwargs:
+            batch = Batch((batch.kwargs,), {}, batch.targets)
         return _mapped(lambda tensor: tensor.to(device), batch)
 
     def run(self, batch: Batch) -> Any:
@@ -167,8 +170,19 @@ class Evaluator:
         if self._first is None or self._first.batch is not batch:
             self._first = None  # It holds the last batch's features.
             while self._first is None:
-                self._first = self._watch(batch)
+                self._first = self._watch_either_form(batch)
         return self._first
+
+    def _watch_either_form(self, batch: Batch) -> _FirstPass | None:
+        """`forward(x)` may want the `x` of `{"x": ...}`, or else the dict that holds it."""
+        try:
+            return self._watch(batch)
+        except (TypeError, IndexError, AttributeError):
+            if not self._takes_one_dict and self.caller.may_mean_one_dict(batch):
+                self._takes_one_dict = True
+                with suppress(Exception):
+                    return self._watch(batch)
+            raise
 
     def _watch(self, batch: Batch) -> _FirstPass | None:
         """Run the first draw. If a replica will not do, borrow the model and return None."""
