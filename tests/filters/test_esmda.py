@@ -1,3 +1,4 @@
+import itertools
 import multiprocessing
 import operator
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
@@ -62,7 +63,7 @@ def test_named_bounded_parameters_match_quadrature():
     assert_close_to(Estimate.from_draws(draws), exact, 500 / 3)
 
 
-@pytest.mark.parametrize("failure", ["exception", None, NAN, [1.0, np.inf, 0.0, 0.0]])
+@pytest.mark.parametrize("failure", ["exception", None, NAN, [1.0, np.inf, 0.0, 0.0], [1.0, 2.0]])
 def test_failed_members_are_replaced(failure):
     def flaky(parameters):
         if int(1e6 * parameters[0]) % 15:
@@ -111,7 +112,8 @@ def test_executor_changes_nothing(pool):
     assert torch.equal(parallel["parameters"], calibration().run()["parameters"])
 
 
-def test_simulator_may_work_in_place_and_reuse_its_output():
+@pytest.mark.parametrize("threaded", [False, True])
+def test_simulator_may_work_in_place_and_reuse_its_output(threaded):
     buffer, start = np.zeros(4), np.random.default_rng(0).normal(size=(30, 2))
 
     def careless(parameters):
@@ -119,18 +121,21 @@ def test_simulator_may_work_in_place_and_reuse_its_output():
         parameters[:] = 0
         return buffer
 
-    results = (calibration(each, prior=None, members=start).run() for each in (careless, linear))
+    with ThreadPoolExecutor(1) as pool:
+        options = {"prior": None, "members": start, "executor": pool if threaded else None}
+        results = [calibration(each, **options).run() for each in (careless, linear)]
     assert torch.equal(*(each["parameters"] for each in results))
 
 
-def test_resumes_exactly_and_opens_a_state_of_version_1(tmp_path):
+@pytest.mark.parametrize("version", [1, 2])
+def test_resumes_exactly_and_opens_a_state_of_each_version(version, tmp_path):
     first, resumed = calibration(), calibration(seed=1)
     first.step()
     first.save(tmp_path / "state")
     resumed.load(tmp_path / "state")
     assert torch.equal(resumed.run()["parameters"], first.run()["parameters"])
 
-    path = Path(__file__).parents[1] / "fixtures" / "filter-v1" / "esmda.safetensors"
+    path = Path(__file__).parents[1] / "fixtures" / f"filter-v{version}" / "esmda.safetensors"
     stored = calibration(members=100, seed=1)
     stored.load(path)
     assert stored.stage == 2
@@ -138,11 +143,56 @@ def test_resumes_exactly_and_opens_a_state_of_version_1(tmp_path):
     assert_is_the_posterior(stored.run(), 100 / 3)
 
 
+@pytest.mark.parametrize(
+    ("changes", "message"),
+    [
+        ({"prior": {"b": Uniform(0.0, 1.0), "a": Normal(0.0, 1.0)}}, "in the same order"),
+        ({"prior": {"a": Normal(0.0, 1.0), "c": Uniform(0.0, 1.0)}}, "in the same order"),
+        ({"prior": {"a": Normal(0.0, 1.0), "b": Uniform(0.0, 2.0)}}, "other bounds"),
+        ({"observed": [0.1, 0.6]}, "other observed"),
+        ({"observed": [0.1, NAN]}, "other observed"),
+        ({"observation_noise": 2.0}, "other observation_noise"),
+        ({"steps": [2, 2]}, "other steps"),
+    ],
+)
+def test_state_of_another_problem_is_refused(changes, message, tmp_path):
+    prior = {"a": Normal(0.0, 1.0), "b": Uniform(0.0, 1.0)}
+    options = {"observed": [0.1, 0.5], "observation_noise": 1.0, "prior": prior, "steps": 2}
+    build = partial(ESMDA, lambda named: np.array([*named.values()]), members=10, **options)
+    saved, same, other = build(seed=0), build(seed=1), build(seed=1, **changes)
+    saved.step()
+    saved.save(tmp_path / "state")
+    with pytest.raises(ValueError, match=message):
+        other.load(tmp_path / "state")
+    assert other.stage == 0
+    same.load(tmp_path / "state")
+    assert torch.equal(same.members, saved.members)
+
+
+def marking(marker):
+    calls = itertools.count()
+    return lambda x: np.full(4, marker) if next(calls) % 30 == 7 else linear(x)
+
+
+@pytest.mark.parametrize("marker", [0.0, -999.0])
+def test_marker_of_failure_warns(marker):
+    with pytest.warns(SamplerWarning) as caught:
+        calibration(marking(marker)).run()
+    assert any(f"such as {marker:g}. If that marks" in str(each.message) for each in caught)
+
+
+def test_huge_marker_is_traced_to_its_member():
+    with pytest.raises(DivergenceError, match=r"stage 1: .* member 7 reaches a size of 1e\+30"):
+        calibration(marking(1e30)).run()
+
+
 def test_misfit_and_too_few_members_warn():
     with pytest.warns(SamplerWarning, match="miss the data"):
         calibration(lambda x: np.full(4, 5.0)).run()
     with pytest.warns(SamplerWarning, match="span only 1 of 2 dimensions"):
         calibration(members=2)
+    with pytest.warns(SamplerWarning, match="100 members are few for 80 parameters"):
+        calibration(prior=Normal(torch.zeros(80), 1.0), members=100)
 
 
 @pytest.mark.parametrize(

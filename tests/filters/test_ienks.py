@@ -63,3 +63,11 @@ def test_window_keeps_the_propagators_that_were_given_for_its_stages():
         smoother.state_dict()
     smoother.run(DATA[:2])
     assert smoother.state_dict()["stage"] == 6
+
+
+@pytest.mark.filterwarnings("error:.*may be too narrow")
+def test_smoothing_warns_if_the_members_cannot_span_the_process_noise():
+    with pytest.warns(SamplerWarning, match="12 members cannot span .* 12 dimensions"):
+        IEnKS(linear_model(process_noise=0.5), 12, lag=3, seed=0).smooth(DATA)
+    for noise, count in [(0.5, 13), ([0.5, 0.0, 0.0], 7), (0.0, 3)]:
+        IEnKS(linear_model(process_noise=noise), count, lag=3, seed=0).smooth(DATA)

@@ -1,11 +1,13 @@
 import numpy as np
 import pytest
+import scipy.sparse
 import torch
 from torch.testing import assert_close
 
 from tests.filters.linear_gaussian import DATA, NAN, assert_close_to, exact_estimates, linear_model
+from torch_lenkf import SamplerWarning
 from torch_lenkf.filters import LETKF, EnKF, GaspariCohn, StateSpaceModel, Wendland
-from torch_lenkf.filters._linear_algebra import linearisation, localisation
+from torch_lenkf.filters._linear_algebra import linearisation, localisation, sparse
 
 SIZE, SEEN = 12, [0, 3, 4, 9]
 TAPER = GaspariCohn(3, period=SIZE)
@@ -70,3 +72,35 @@ def test_components_beyond_the_radius_stay_as_they_are():
 def test_bad_settings(options, message):
     with pytest.raises((ValueError, TypeError), match=message):
         LETKF(field(), **{"taper": TAPER} | options).step(torch.zeros(SIZE))
+
+
+def test_position_that_reaches_no_component_is_refused():
+    with pytest.raises(ValueError, match="1 of 2 observation_positions, first number 1, have no"):
+        LETKF(field(operator=[0, 3]), taper=GaspariCohn(3), observation_positions=[0, 3000])
+
+
+@pytest.mark.parametrize("form", ["indices", "matrix", "sparse"])
+def test_positions_that_contradict_the_operator(form, monkeypatch):
+    def step(index):
+        rows = np.eye(SIZE)[index]
+        forms = {"indices": index, "matrix": rows, "sparse": scipy.sparse.csr_array(rows)}
+        letkf.step(torch.zeros(4), operator=forms[form])
+
+    monkeypatch.setattr(sparse, "_DENSE_ELEMENTS", 0)
+    letkf = LETKF(field(), taper=TAPER, observation_positions=SEEN, seed=0)
+    step(SEEN)
+    with pytest.raises(ValueError, match="stage 2: observation 1 is placed beyond"):
+        step([0, 7, 4, 9])
+    with pytest.warns(SamplerWarning, match="observation 2 is placed so far"):
+        step([0, 3, 6, 9])
+
+
+@pytest.mark.filterwarnings("error")
+def test_positions_between_the_components_pass():
+    unit = np.eye(SIZE)
+    rows = np.stack([unit[0], unit[6] - unit[2], unit.mean(0), 0 * unit[0]])
+    start = torch.randn(6, SIZE).double()
+    members = analysed(
+        field(operator=rows), start, [1.0] * 4, observation_positions=[11.5, 4, 7, 2]
+    )
+    assert (members != start).all()

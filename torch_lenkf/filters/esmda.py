@@ -1,5 +1,6 @@
 """The ensemble smoother with multiple data assimilation."""
 
+import copy
 import math
 import warnings
 from collections.abc import Callable, Mapping
@@ -11,7 +12,8 @@ from torch import Tensor
 from torch.distributions import Distribution
 
 from torch_lenkf.errors import DivergenceError, SamplerWarning, require_count, require_fraction
-from torch_lenkf.filters._simulator import Runs, run_members
+from torch_lenkf.filters._problem import describe_problem, require_same_problem
+from torch_lenkf.filters._simulator import Runs, WrongSize, explaining_outputs, run_members
 from torch_lenkf.filters._spread.inflation import innovation_spectrum
 from torch_lenkf.filters._start import Members, read_members
 from torch_lenkf.filters.analysis import ensemble_gain, stochastic_update
@@ -29,6 +31,8 @@ _NAME = "parameters"
 _REDRAWS = 5
 # The share of failed members from which on the posterior may be visibly cut off.
 _MANY_FAILURES = 0.1
+# With fewer members a parameter, sampling error visibly narrows and shifts the posterior.
+_MEMBERS_EACH = 2
 
 
 class ESMDA(Resumable):
@@ -43,8 +47,9 @@ class ESMDA(Resumable):
     many. Otherwise it is an approximation with one mode. Bounded parameters are updated in
     coordinates with no bounds. All work is in float64 on the CPU.
 
-    A member fails if the simulator raises an exception, or returns None, NaN or infinity. It is
-    left out of that update, and replaced by a draw from the normal law of the updated others.
+    A member fails if the simulator raises an exception, or returns None, NaN, infinity or the wrong
+    number of values. It is left out of that update, and replaced by a draw from the normal law of
+    the updated others.
 
     Args:
         simulator: maps one member's parameters to its predictions of the data. The parameters
@@ -78,6 +83,7 @@ class ESMDA(Resumable):
     """
 
     stored: ClassVar[tuple[str, ...]] = ("members", "remaining", "predictions", "failures")
+    _format_version: ClassVar[int] = 2
 
     def __init__(
         self,
@@ -121,6 +127,10 @@ class ESMDA(Resumable):
         self.remaining = values.new_ones(())
         self.predictions = values.new_zeros(len(self.members), len(values))
         self.failures = values.new_zeros(self.steps + 1, dtype=torch.long)
+        variances = data.observation_noise.diagonal(len(values))
+        self._problem = describe_problem(
+            self._priors, self.members, values, variances, self._shares
+        )
 
     @property
     def finished(self) -> bool:
@@ -151,11 +161,22 @@ class ESMDA(Resumable):
                 runs = self._simulate(self.members)
                 failures = self.failures.clone()
                 failures[self.stage] = self._count_failures(runs)
-                changed = self._update(runs) if self.stage < self.steps else self._finish(runs)
+                with explaining_outputs(runs):
+                    changed = self._update(runs) if self.stage < self.steps else self._finish(runs)
         except BaseException:
             self.noise.load_state_dict(position)
             raise
         vars(self).update(changed, failures=failures, stage=self.stage + 1)
+
+    def state_dict(self) -> dict[str, Any]:
+        """Return all that is needed to go on from here, and a record of the problem."""
+        return super().state_dict() | copy.deepcopy(self._problem)
+
+    def _migrated(self, state: dict[str, Any]) -> dict[str, Any]:
+        # Version 1 holds no record of its problem.
+        if state["version"] > 1:
+            require_same_problem(state, self._problem)
+        return state
 
     def _update(self, runs: Runs) -> dict[str, Tensor]:
         observation, failed = self._observation, runs.failed
@@ -209,6 +230,8 @@ class ESMDA(Resumable):
     def _count_failures(self, runs: Runs) -> int:
         count, failed = len(self.members), int(runs.failed.sum())
         if failed > self.max_failures * count or count - failed < 2:
+            if isinstance(runs.error, WrongSize):
+                raise ValueError(f"{failed} of {count} members failed: {runs.error}")
             cause = "returned None, NaN or infinity"
             cause = cause if runs.error is None else f"raised {runs.error!r}"
             raise DivergenceError(
@@ -220,8 +243,17 @@ class ESMDA(Resumable):
     def _warn_if_doubtful(self, failed_share: float, outputs: Tensor) -> None:
         observation = self._observation
         residuals = observation.noise.whiten(observation.values - observation.predict(outputs))
-        misfit = residuals.square().mean().item()
-        if misfit > 2 + 5 * math.sqrt(2 / observation.size):
+        misfits, limit = residuals.square().mean(-1), 2 + 5 * math.sqrt(2 / observation.size)
+        misfit = misfits.mean().item()
+        flat = (outputs == outputs[:, :1]).all(-1)
+        marked = flat & (misfits > limit)
+        if marked.any() and not flat.all():
+            _warn(
+                f"{int(marked.sum())} of the final members miss the data with one value for every "
+                f"observation, such as {outputs[marked][0, 0]:g}. If that marks a failed run, it "
+                "has been taken for a prediction: return NaN instead"
+            )
+        if misfit > limit:
             _warn(
                 f"the final members miss the data by {misfit**0.5:.1f} times the noise. Use more "
                 "steps or members, or check the simulator, the prior and the noise"
@@ -252,6 +284,11 @@ class ESMDA(Resumable):
             _warn(
                 f"{len(start)} members span only {len(start) - 1} of {start.shape[-1]} dimensions "
                 "and never leave them, so the posterior will be too narrow. Use more members"
+            )
+        elif len(start) < _MEMBERS_EACH * start.shape[-1]:
+            _warn(
+                f"{len(start)} members are few for {start.shape[-1]} parameters, so the posterior "
+                "may be too narrow and off centre. Use several times as many members as parameters"
             )
         return start
 

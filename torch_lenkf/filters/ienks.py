@@ -128,6 +128,7 @@ class IEnKS(EnsembleFilter):
             waiting = min(waiting + 1, self.lag)
         for members in self._path()[-waiting:]:
             record(members)
+        self._check_span()
         return Estimate.stack(estimates)
 
     def state_dict(self) -> dict[str, Any]:
@@ -143,6 +144,18 @@ class IEnKS(EnsembleFilter):
         """Go on from a saved state. If it does not fit, nothing changes."""
         super().load_state_dict(state)
         self._changed = {}
+
+    def _check_span(self) -> None:
+        """Warn if the members cannot span the state together with the window's process noise."""
+        count, size = self.members.shape[-2:]
+        noisy = int(torch.linalg.matrix_rank(self.disturbances).sum(0).max())
+        if noisy and count <= size + noisy:
+            self._watch.warn(
+                self.stage,
+                "the smoothed estimates may be too narrow",
+                f"{count} members cannot span the state and the window's process noise, which "
+                f"have {size + noisy} dimensions or more. Use more members or a shorter lag",
+            )
 
     def _path(self) -> list[Tensor]:
         return [*self.past, self.members][-1 - min(self.stage, self.lag) :]

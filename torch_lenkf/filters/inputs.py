@@ -35,6 +35,7 @@ def _is_diagonal(matrix: Any) -> bool:
 
 def rows_of(series: Any, changes: dict[str, Any]) -> Iterator[tuple[Any, dict[str, Any]]]:
     """Pair each stage's data with its changes to the model, reading the series as it goes."""
+    _require_numeric_columns(series)
     series = _by_position("the series", series)
     stages = len(series) if isinstance(series, Sized) else None
     changed = by_stage(changes, stages)
@@ -70,6 +71,14 @@ def _column(name: str, values: Any, stages: int | None) -> Iterable[Any]:
             "for all of them use model.replace()"
         )
     return values
+
+
+def _require_numeric_columns(series: Any) -> None:
+    """Name any column of a data frame, such as one of dates, that holds no numbers."""
+    if hasattr(series, "iloc") and series.ndim == 2:
+        for label, column in series.items():
+            if column.dtype.kind not in "biuf":
+                as_tensor(column, f"column {label!r} of the series")
 
 
 def _by_position(name: str, values: Any) -> Any:

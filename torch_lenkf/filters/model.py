@@ -15,7 +15,7 @@ from torch_lenkf.filters._start import as_state
 from torch_lenkf.filters.covariances import Covariance, Diagonal
 from torch_lenkf.filters.inputs import as_covariance, as_floating, as_tensor
 from torch_lenkf.filters.observation import Observation, all_finite
-from torch_lenkf.filters.operators import Linear, Matrix, Operator
+from torch_lenkf.filters.operators import Linear, Matrix, Operator, name_the_function
 from torch_lenkf.kernels.arrays import states_its_dtype
 from torch_lenkf.kernels.noise import NoiseStream
 from torch_lenkf.likelihoods import Categorical, Gaussian, Likelihood
@@ -133,8 +133,12 @@ class StateSpaceModel:
 
     def propagate(self, states: Tensor) -> Tensor:
         """Apply the propagator, with no noise, and check what it returns."""
-        # A propagator may work in place, or return a buffer that it fills again.
-        moved = self.propagator(states.clone())
+        try:
+            # A propagator may work in place, or return a buffer that it fills again.
+            moved = self.propagator(states.clone())
+        except Exception as error:
+            name_the_function(error, "propagator", states)
+            raise
         if not isinstance(moved, Tensor):
             raise TypeError(f"the propagator must return a tensor, got {type(moved).__name__}")
         if moved.shape[-2:] != states.shape[-2:]:
@@ -249,8 +253,13 @@ class StateSpaceModel:
         if size not in (None, self.size):
             raise ValueError(f"{name} is for {size} components, but the state has {self.size}")
 
+    def _check_operator_keeps_rows(self) -> None:
+        """Refuse an operator that indexes the members, which one state alone does not reveal."""
+        self.operator(torch.stack([self.initial_mean] * 3, -2))
+
     def _check_noise_size(self, size: int) -> None:
         if self.observation_noise.size not in (None, size):
+            self._check_operator_keeps_rows()
             raise ValueError(
                 f"observation_noise is for {self.observation_noise.size} values, but the "
                 f"operator gives {size}"
@@ -262,6 +271,7 @@ class StateSpaceModel:
         self._check_noise_size(size)
         classes = max(2, size // len(values)) if isinstance(self.likelihood, Categorical) else None
         if size != len(values) * (classes or 1):
+            self._check_operator_keeps_rows()
             raise ValueError(
                 f"the data have {len(values)} values, but the operator gives {size}; mark missing "
                 "values with NaN, or pass this stage's operator"

@@ -3,6 +3,7 @@
 # Subclasses inherit the docstrings of the base classes.
 # ruff: noqa: D102
 
+import warnings
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from functools import cached_property
@@ -11,6 +12,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torch_lenkf.errors import SamplerWarning
 from torch_lenkf.filters.inputs import as_tensor
 
 #: The rows, columns and values of a matrix's nonzero entries.
@@ -114,6 +116,12 @@ class Matrix(Linear):
     def adjoint(self, rows: Tensor) -> Tensor:
         return rows @ self.matrix
 
+    def entries(self, like: Tensor) -> Entries:
+        if self.matrix.ndim > 2:
+            raise ValueError("local analyses take one model, not a batch of them")
+        rows, columns = self.matrix.nonzero().unbind(-1)
+        return rows, columns, self.matrix[rows, columns]
+
     def magnitude(self, variances: Tensor) -> Tensor:
         return variances @ self.matrix.square().mT
 
@@ -138,7 +146,11 @@ class Nonlinear(Operator):
         # The function may work in place, or return a buffer that it fills again.
         index = None if self._index is None or not self.takes_index else self._index.clone()
         arguments = (states.clone(), index) if self.takes_index else (states.clone(),)
-        predicted = self.function(*arguments)
+        try:
+            predicted = self.function(*arguments)
+        except Exception as error:
+            name_the_function(error, "operator", states)
+            raise
         if not isinstance(predicted, Tensor):
             raise TypeError(f"the operator must return a tensor, got {type(predicted).__name__}")
         if predicted.shape[:-1] != states.shape[:-1]:
@@ -193,6 +205,17 @@ class Jacobian(Linear):
         return pullback(rows.expand_as(predicted))
 
 
+def name_the_function(error: Exception, name: str, states: Tensor) -> None:
+    """Add to the message of an error in the user's function which one it was, and its input."""
+    # In other errors, such as a KeyError, the argument is data that a handler may read.
+    plain = type(error) in (RuntimeError, ValueError, TypeError, IndexError)
+    if plain and len(error.args) == 1 and isinstance(error.args[0], str):
+        error.args = (
+            f"{error.args[0]} (in the {name}, which was given a tensor {list(states.shape)} "
+            "with one state in each row)",
+        )
+
+
 def as_operator(value: Any, state: Tensor) -> Operator:
     """Read None as the identity, a vector as an index set or mask, and a matrix as itself."""
     size = state.shape[-1]
@@ -228,4 +251,11 @@ def _as_index(vector: Tensor, size: int) -> Tensor:
     outside = index[(index < -size) | (index >= size)]
     if len(outside):
         raise ValueError(f"operator has the index {int(outside[0])}, but the state has {size}")
+    if len(index) == size > 2 and index.max() == 1 and index.min() >= 0:
+        warnings.warn(
+            f"operator is {size} zeros and ones, which are read as indices of the first two "
+            "components: give a mask as booleans, or such repeated observations as a matrix",
+            SamplerWarning,
+            stacklevel=2,
+        )
     return index % size

@@ -1,6 +1,7 @@
 """Local analyses: which observations each component sees, and with what weight."""
 
 import math
+import warnings
 from collections.abc import Iterator
 from typing import Any
 
@@ -8,16 +9,20 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torch_lenkf.errors import SamplerWarning
 from torch_lenkf.filters._linear_algebra.linearisation import secants
+from torch_lenkf.filters._linear_algebra.sparse import SparseMatrix
 from torch_lenkf.filters._linear_algebra.spectrum import Spectrum
 from torch_lenkf.filters.covariances import Covariance, Dense, Diagonal
 from torch_lenkf.filters.model import StateSpaceModel
 from torch_lenkf.filters.observation import Observation
-from torch_lenkf.filters.operators import Linear, Operator
+from torch_lenkf.filters.operators import Linear, Matrix, Operator, Selection
 from torch_lenkf.filters.tapers import Taper
 
 # The most numbers that one batch of local analyses gathers.
 _GATHER_LIMIT = 2**20
+# An observation of one component is misplaced if it weighs less there than this share of its most.
+_LEAST_OWN_WEIGHT = 0.5
 
 
 class Localisation:
@@ -35,6 +40,8 @@ class Localisation:
         if positions is not None:
             components, places, weights = taper.between(size, positions)
             self._placed = _sparse(components, places, weights, (size, len(positions)))
+            _require_reach(self._placed, taper)
+        self._compared: Operator | None = None
         self._between_components: Any = None
         self._last: tuple[Operator, Tensor, Tensor] | None = None
 
@@ -76,12 +83,22 @@ class Localisation:
         return found
 
     def require_positions_for(self, model: StateSpaceModel) -> None:
-        """Refuse positions that are not one for each of the model's observations."""
-        if self._placed is not None and self._placed.shape[1] != (size := model.observed_size):
+        """Refuse positions that are not one for each observation, or contradict the operator."""
+        if self._placed is None:
+            return
+        if self._placed.shape[1] != (size := model.observed_size):
             raise ValueError(
                 f"there are {self._placed.shape[1]} observation_positions, but the operator gives "
                 f"{size} values: keep the operator, and mark what is not seen with NaN"
             )
+        operator = model.operator
+        if operator is not self._compared and isinstance(
+            operator, Selection | Matrix | SparseMatrix
+        ):
+            observations, components, slopes = operator.entries(model.initial_mean)
+            footprints = _sparse(components, observations, slopes.abs(), self._placed.shape)
+            _compare_positions(self._placed, footprints > 0)
+            self._compared = operator
 
     def _by_sensitivity(self, operator: Operator, members: Tensor) -> Any:
         linear = operator if isinstance(operator, Linear) else secants(operator, members)
@@ -95,6 +112,39 @@ class Localisation:
         weights = (self._between_components @ footprints).tocsr()
         weights.data /= weights.max(axis=0).toarray().ravel()[weights.indices]
         return weights
+
+
+def _require_reach(placed: Any, taper: Taper) -> None:
+    """Refuse observations that no component would see, given their weights ``[p, n]``."""
+    lost = np.flatnonzero(placed.sum(axis=0) == 0)
+    if len(lost):
+        raise ValueError(
+            f"{len(lost)} of {placed.shape[1]} observation_positions, first number {lost[0]}, have "
+            f"no component within the taper's radius of {taper.radius:g}, so their data would be "
+            "ignored: give them in the taper's coordinates, or widen the radius"
+        )
+
+
+def _compare_positions(placed: Any, depends: Any) -> None:
+    """Check the weights ``[p, n]`` against the components that each observation depends on."""
+    counts = depends.sum(axis=0)
+    own, most = (each.max(axis=0).toarray().ravel() for each in (placed.multiply(depends), placed))
+    advice = "Correct observation_positions, or leave them out so that they follow the operator"
+    unseen = np.flatnonzero((counts > 0) & (own == 0))
+    if len(unseen):
+        raise ValueError(
+            f"observation {unseen[0]} is placed beyond the taper's radius from every component "
+            f"that the operator makes it depend on. {advice}"
+        )
+    # A difference or an average of several components may rightly lie between them.
+    misplaced = np.flatnonzero((counts == 1) & (own < _LEAST_OWN_WEIGHT * most))
+    if len(misplaced):
+        warnings.warn(
+            f"observation {misplaced[0]} is placed so far from the component that it observes "
+            f"that it has a weight of {own[misplaced[0]]:.2g} there. {advice}",
+            SamplerWarning,
+            stacklevel=2,
+        )
 
 
 def _local_noise(noise: Covariance, near: Tensor, root: Tensor) -> Dense:

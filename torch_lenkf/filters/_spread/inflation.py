@@ -11,11 +11,12 @@ spread, the more it is inflated, and data that say nothing leave it alone.
 """
 
 import math
+import warnings
 from typing import Literal
 
 from torch import Tensor
 
-from torch_lenkf.errors import require_positive
+from torch_lenkf.errors import SamplerWarning, require_positive
 from torch_lenkf.filters._linear_algebra.spectrum import Spectrum
 from torch_lenkf.filters.covariances import Covariance
 
@@ -26,9 +27,16 @@ _MAX_ITERATIONS = 100
 
 
 def require_inflation(inflation: Inflation) -> None:
-    """Refuse anything but a positive number or ``"adaptive"``."""
+    """Refuse anything but a positive number or ``"adaptive"``, and warn of one below 1."""
     if not isinstance(inflation, str):
         require_positive("inflation", inflation)
+        if inflation < 1:
+            warnings.warn(
+                f"inflation={inflation} shrinks the ensemble at every stage: it is a factor, so "
+                "1 is none and 1.02 adds 2%",
+                SamplerWarning,
+                stacklevel=3,
+            )
     elif inflation != "adaptive":
         raise ValueError(f"inflation must be a positive number or 'adaptive', got {inflation!r}")
 
