@@ -168,11 +168,12 @@ def test_a_frozen_parameter_that_the_forward_pass_writes_to_is_each_members_own(
         assert_close(ensemble(x), torch.stack([member(x) for member in members]))
 
 
-def test_the_packaged_loop_steps_alike():
+@pytest.mark.parametrize("compiled", [False, True])
+def test_the_packaged_loop_steps_alike(compiled):
     pair = shared_and_stacked(frozen_first(problems.network()))
     for ensemble in pair:
         sampler = tl.SGLD(ensemble.parameters(), 0.01, num_data=problems.ROWS, seed=0)
-        problems.run(ensemble, sampler, 5)
+        problems.run(ensemble, sampler, 5, compiled=compiled)
     assert_close(pair[0].state_dict(), pair[1].state_dict())
     assert copies(pair[0].module[0].weight) == 1
 

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from torch_lenkf.ensemble.inspection import AttributeWatch, has_global_hooks, has_hooks
+from torch_lenkf.ensemble.sharing import plain
 from torch_lenkf.ensemble.slots import State
 from torch_lenkf.kernels.dispatch import load_fused
 from torch_lenkf.kernels.tracing.graph import NotCompilableError
@@ -102,7 +103,7 @@ class CompiledGradient:
         return Binding(program, tensors, self.chains)
 
     def _by_chain(self, name: str, tensor: Tensor | None = None) -> Tensor:
-        tensor = (self.objective.tensors[name] if tensor is None else tensor).detach()
+        tensor = plain(self.objective.tensors[name] if tensor is None else tensor)
         tensor = tensor if name in self.objective.stacked else tensor[None]
         return tensor.expand(self.chains, *tensor.shape[1:])
 
