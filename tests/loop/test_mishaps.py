@@ -61,8 +61,16 @@ def test_after_ctrl_c_the_run_goes_on_as_if_nothing_had_happened():
     assert torch.equal(position(model), position(twin))
 
 
+@pytest.fixture
+def keyboard():
+    """A process in the background starts with Ctrl-C ignored."""
+    earlier = signal.signal(signal.SIGINT, signal.default_int_handler)
+    yield
+    signal.signal(signal.SIGINT, earlier)
+
+
 @pytest.mark.parametrize("compiled", [None, False])
-def test_a_real_ctrl_c_waits_for_the_end_of_the_step(compiled):
+def test_a_real_ctrl_c_waits_for_the_end_of_the_step(compiled, keyboard):
     class Pressed(tl.schedules.Polynomial):
         def step(self):
             if self.last_epoch == 12:
