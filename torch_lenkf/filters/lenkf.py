@@ -33,6 +33,8 @@ from torch_lenkf.filters.tapers import Taper
 
 # So many draws show the forecast's spread well enough to judge the innovations by.
 _WATCHED_DRAWS = 200
+# A posterior that rests on fewer parts of a mixture has a mean that is off by 0.2 of its spread.
+_FEWEST_PARENTS, _LEAST_PARENT_SHARE = 25, 0.05
 
 
 class LEnKF(EnsembleFilter):
@@ -70,7 +72,7 @@ class LEnKF(EnsembleFilter):
         batch_size: observations in each iteration. Their noise must be independent.
         prior: ``"gaussian"``, with the tapered covariance of the propagated draws plus the process
             noise; or ``"mixture"``, the paper's, with the process noise about each of them.
-        taper: for the Gaussian prior. Use one unless there are more draws than components.
+        taper: for the Gaussian prior. Use one unless draws outnumber components several times.
         inflation: multiplies the propagated draws' deviations, at each stage that has data.
         split: the share ``alpha`` of the observation noise that plain chains put next to a
             nonlinear operator. With 1 their gradient is exact.
@@ -190,7 +192,23 @@ class LEnKF(EnsembleFilter):
             lambda rows: observation.predict(forecast.states(rows)), forecast.draws[:_WATCHED_DRAWS]
         )
         self._watch.check_forecast(self.stage, predicted, observation)
-        return sample_posterior(forecast, observation, self.iterations, self.noise, mixture)
+        draws, convergence = sample_posterior(
+            forecast, observation, self.iterations, self.noise, mixture
+        )
+        if mixture is not None:
+            self._warn_of_few_parents(mixture, draws)
+        return draws, convergence
+
+    def _warn_of_few_parents(self, mixture: MixturePrior, draws: Tensor) -> None:
+        parents = mixture.effective_parents(draws[:_WATCHED_DRAWS])
+        if parents < min(_FEWEST_PARENTS, _LEAST_PARENT_SHARE * len(draws)):
+            self._watch.warn(
+                self.stage,
+                "the mixture prior is too coarse",
+                f"the posterior rests on about {parents:.0f} of its {len(draws)} parts, so the "
+                "estimate may be wrong. The process noise is small beside the gaps between the "
+                "draws: use prior='gaussian', or more members",
+            )
 
     def _run_plain_chains(
         self, model: StateSpaceModel, propagated: Tensor, observation: Observation
@@ -229,6 +247,11 @@ class LEnKF(EnsembleFilter):
             advice = (
                 "A diagonal step is slow where the forecast is correlated or the operator curved: "
                 "leave out step_size, batch_size and prior, or raise iterations"
+            )
+        elif convergence.missed:
+            advice = (
+                "A flat part of the operator may hide those states: state censored data as a "
+                "likelihood, such as Rainfall, or check the forecast and the noise"
             )
         else:
             advice = (

@@ -82,5 +82,11 @@ class MixturePrior(PredictivePrior):
         own = self.covariance.solve(offsets)
         return torch.cat(values) - (own * offsets).sum(-1, keepdim=True) / 2, torch.cat(pulls) - own
 
+    def effective_parents(self, states: Tensor) -> float:
+        """Return the effective number of propagated draws from which the states descend."""
+        log_shares = self._log_weights(states).log_softmax(-1)
+        shares = log_shares.clamp_(min=_LEAST_LOG_WEIGHT).exp_().mean(0)
+        return 1 / shares.square().sum().item()
+
     def _log_weights(self, states: Tensor) -> Tensor:
         return (states - self._origin) @ self._pulls.mT - self._offsets

@@ -1,6 +1,7 @@
 """Langevin chains that carry the draws of a Gaussian fit to the posterior."""
 
 import math
+from dataclasses import replace
 
 import torch
 from torch import Tensor
@@ -8,6 +9,7 @@ from torch import Tensor
 from torch_lenkf.filters._langevin.convergence import Convergence
 from torch_lenkf.filters._langevin.fit import Fit, fit_gaussian
 from torch_lenkf.filters._langevin.forecasts import Forecast
+from torch_lenkf.filters._langevin.hidden import HiddenData
 from torch_lenkf.filters._langevin.remainder import Point, Remainder
 from torch_lenkf.filters._langevin.resampling import resampled_start
 from torch_lenkf.filters.observation import Observation
@@ -23,6 +25,7 @@ _FIRST_STEPS, _MOST_STEPS = 3, 24
 _REFINE_BELOW, _SHORTEN_BELOW = 0.8, 0.5
 _BLIND_MOVES, _BLIND_ACCEPTANCE = 8, 0.35
 _NEGLIGIBLE_VARIANCE = 0.25
+_MOST_RESTARTS = 3
 
 
 def sample_posterior(
@@ -48,6 +51,24 @@ def sample_posterior(
         fit = fit_gaussian(forecast, observation, cautious=False)
         return _fit_alone(forecast, fit, Convergence(False, fit.passes, memory=1.0))
 
+    hidden = HiddenData(forecast, observation)
+    for restarts_left in reversed(range(_MOST_RESTARTS + 1)):
+        draws, convergence = _correct(forecast, fit, remainder, iterations, noise)
+        missed = hidden.search(draws, fit.analysis, remainder)
+        if not (missed and restarts_left) or (start := hidden.new_start()) is None:
+            break
+        fit = fit_gaussian(forecast, observation, start=start)
+        remainder = Remainder(forecast, observation, fit, mixture)
+    if missed:
+        convergence = replace(convergence, converged=False, missed=missed)
+    return draws, convergence
+
+
+def _correct(
+    forecast: Forecast, fit: Fit, remainder: Remainder, iterations: int, noise: NoiseStream
+) -> tuple[Tensor, Convergence]:
+    """Carry the draws of a fit to the posterior, by chains if they are needed."""
+    count = len(forecast.draws)
     deviations = fit.analysis.shrink(forecast.draws)
     start = resampled_start(forecast, fit.analysis, remainder, noise)
     if start is None:

@@ -29,6 +29,7 @@ class Convergence:
         acceptance: the share of the last iteration's moves that passed the Metropolis test.
         memory: the share of its start that a chain still holds, on average.
         drift: how far the chains are from balance, in standard errors.
+        missed: how many data are explained by a mode that the draws lack or weigh wrongly.
     """
 
     converged: bool
@@ -37,10 +38,15 @@ class Convergence:
     acceptance: float = 1.0
     memory: float = 0.0
     drift: float = 0.0
+    missed: int = 0
 
     @property
     def shortfall(self) -> str:
         """In words, the test that the chains have failed."""
+        if self.missed:
+            return (
+                f"they give the wrong weight to the states that explain {self.missed} of the data"
+            )
         if not self.iterations:
             return (
                 "without gradients they cannot start, as the state has more components than draws"

@@ -37,13 +37,19 @@ class Fit:
     passes: int
 
 
-def fit_gaussian(forecast: Forecast, observation: Observation, cautious: bool = True) -> Fit:
+def fit_gaussian(
+    forecast: Forecast,
+    observation: Observation,
+    cautious: bool = True,
+    start: Analysis | None = None,
+) -> Fit:
     """Replace the operator by a line and the likelihood by Gaussian data, until neither changes.
 
     Each pass fits both where the last analysis lies. For linear-Gaussian data one pass is exact.
     A ``cautious`` fit stays wide where the data are ambiguous, and leaves those to the chains.
+    The first line is fitted where ``start`` lies, or else the forecast.
     """
-    line = Line(forecast, observation, cautious)
+    line = Line(forecast, observation, cautious, start)
     if line.exact and observation.likelihood is None:
         innovation = observation.values - line.offset
         return Fit(forecast.analyse(line.slope, observation.noise, innovation), line.offset, 1)

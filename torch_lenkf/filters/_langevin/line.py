@@ -34,7 +34,9 @@ class Line:
         exact: whether the operator is linear.
     """
 
-    def __init__(self, forecast: Forecast, observation: Observation, cautious: bool) -> None:
+    def __init__(
+        self, forecast: Forecast, observation: Observation, cautious: bool, start: Analysis | None
+    ) -> None:
         self._cautious = cautious
         self._forecast = forecast
         self._observation = observation
@@ -45,7 +47,7 @@ class Line:
             self.offset = operator(forecast.mean).to(forecast.draws)
             self.scatter = torch.zeros_like(self.offset[0])
         else:
-            probes = forecast.probes()
+            probes = forecast.probes(start)
             probes, predicted = self._evaluate(torch.zeros_like(probes), probes)
             self._fit(probes, require_finite_prediction(predicted))
 
