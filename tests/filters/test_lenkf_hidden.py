@@ -65,6 +65,12 @@ def test_wet_sites_among_dry_ones_match_quadrature(large, monkeypatch):
     assert_close_to(lenkf.step(values), exact(values, -3.0), 125)
 
 
+def test_no_chains_are_left_behind_on_the_flat_part():
+    # Some of the chains find these data unaided.
+    values = [0.26, 0.28, 0.3, 0.32] + [0.0] * 36
+    assert_close_to(LEnKF(sites(40, -1.5), seed=0).step(values), exact(values, -1.5), 125)
+
+
 @pytest.mark.parametrize(
     ("mean", "value", "operator"),
     [

@@ -34,7 +34,7 @@ from torch_lenkf.filters.tapers import Taper
 # So many draws show the forecast's spread well enough to judge the innovations by.
 _WATCHED_DRAWS = 200
 # A posterior that rests on fewer parts of a mixture has a mean that is off by 0.2 of its spread.
-_FEWEST_PARENTS, _LEAST_PARENT_SHARE = 25, 0.05
+_FEWEST_PARENTS, _LEAST_PARENT_SHARE = 20, 0.05
 
 
 class LEnKF(EnsembleFilter):

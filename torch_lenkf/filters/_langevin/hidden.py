@@ -22,8 +22,8 @@ from torch_lenkf.filters.operators import Linear
 from torch_lenkf.likelihoods.numerics import widen
 
 _JUDGED_DRAWS = 200
-# A datum is missed if the median draw loses so many nats on it: four standard deviations.
-_MISSED = 8.0
+# A datum is missed if this share of the draws lose so many nats on it: four standard deviations.
+_STRAY_SHARE, _MISSED = 0.05, 8.0
 # A state explains a missed datum if it leaves this share of the loss: half the gap.
 _EXPLAINED = 0.25
 # The operator is flat if the loss of most draws is the same to within so many nats.
@@ -33,7 +33,8 @@ _WIDENING = 4.0
 _REACH, _NODES, _ZOOMS = 16.0, 33, 4
 # A peak is resolved once three nodes lie within so many nats of its top.
 _PEAK_DEPTH = 2.0
-_TOLERATED_SHARE = 0.15
+# The error allowed in a mode's share of the draws: at least, and in addition at even odds.
+_LEAST_TOLERANCE, _EVEN_TOLERANCE = 0.03, 0.15
 # The standard deviations of a new start, in those of the forecast: at a datum, and elsewhere.
 _NARROW, _WIDE = 0.05, 1e3
 
@@ -51,6 +52,12 @@ class _Mode:
     target: float
     weight: float
     limit: float
+
+    def is_misweighted(self, losses: Tensor) -> bool:
+        """Whether draws with these losses lie in the mode too seldom or too often."""
+        share = (losses < self.limit).to(losses).mean().item()
+        evenness = 2 * math.sqrt(self.weight * (1 - self.weight))
+        return abs(share - self.weight) > _LEAST_TOLERANCE + _EVEN_TOLERANCE * evenness
 
 
 class HiddenData:
@@ -73,11 +80,15 @@ class HiddenData:
         # A single datum's loss is not at hand under latent noise, or among classes.
         if isinstance(observation.operator, Linear) or remainder.latents or observation.classes:
             return 0
-        losses = self._losses(self._predict(draws[:_JUDGED_DRAWS]))
+        # Resampled draws come in the order of their ancestors, so the first are no fair sample.
+        judged = draws[:: max(1, len(draws) // _JUDGED_DRAWS)].contiguous()
+        losses = self._losses(self._predict(judged))
         floor = torch.zeros_like(losses[0])
         if observation.likelihood is not None:
             floor = self._losses(self._wide_predictions()).amin(0).minimum(losses.amin(0))
-        typical = losses.median(0).values
+        # Under a likelihood's heavy tails, a few draws with a large loss are in order.
+        share = _STRAY_SHARE if observation.likelihood is None else 0.5
+        typical = losses.kthvalue(math.ceil((1 - share) * len(losses)), 0).values
         limits = floor.lerp(typical, _EXPLAINED)
         unreached = 0
         for index in (typical - floor > _MISSED).nonzero()[:, 0].tolist():
@@ -87,9 +98,7 @@ class HiddenData:
             elif (losses[:, index] - typical[index]).abs().median() < _FLAT:
                 unreached += self._may_be_explained(index, limit)
         return unreached + sum(
-            abs((losses[:, index] < mode.limit).to(losses).mean().item() - mode.weight)
-            > _TOLERATED_SHARE
-            for index, mode in self._modes.items()
+            mode.is_misweighted(losses[:, index]) for index, mode in self._modes.items()
         )
 
     def new_start(self) -> Analysis | None:
@@ -138,8 +147,10 @@ class HiddenData:
         best = log_masses.argmax()
         if not log_masses[best].isfinite():
             return None
-        # A fit holds one mode, so a second on the other side counts against it.
-        log_total = log_masses.logsumexp(0).logaddexp(log_rest)
+        # A fit holds one mode, so a second on the other side counts against it. One near the
+        # centre is found from both sides, and counts once.
+        apart = profile(peaks.mean(0, keepdim=True))[1][0] >= limit
+        log_total = (log_masses.logsumexp(0) if apart else log_masses[best]).logaddexp(log_rest)
         target = slope(analysis.mean + peaks[best] * direction)[0, index]
         return _Mode(target.item(), (log_masses[best] - log_total).exp().item(), limit)
 
