@@ -192,7 +192,9 @@ def test_shapes_that_broadcast_by_mistake_warn(monkeypatch):
 
 
 def test_every_chain_has_draws_enough_for_r_hat_or_the_verdict_says_so():
-    assert tl.Verdict.of(sample(draws=12)).r_hat > 0
+    posterior = sample(draws=12)
+    verdict, strands = tl.Verdict.of(posterior), posterior.info["settings"]["strands"]
+    assert verdict.r_hat > 0 and verdict.ess == 4 * strands == 12
     assert "too few draws" in problems(draws=3)["too_short"]
 
 

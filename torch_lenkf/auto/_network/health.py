@@ -11,6 +11,7 @@ from torch_lenkf.auto.target import Target
 from torch_lenkf.kernels.noise import NoiseStream
 
 _WATCHED_ROWS = 32
+_LEAST_DRAWS = 10
 # The share of the watched rows, the worst, that R-hat and the effective sample size leave out.
 _SPARED = 0.1
 # A chain is stuck if its loss is above the median by this much, and by this many scatters.
@@ -43,7 +44,9 @@ class Predictions:
 
 def mixing_of(series: Tensor) -> judge.Mixing:
     """R-hat and the effective sample size of `[chains, draws, rows]`."""
-    return judge.mixing_of(series, _SPARED)
+    mixing = judge.mixing_of(series, _SPARED)
+    # Chains this short show no autocorrelation, so each is counted as one draw.
+    return mixing._replace(ess=float(len(series))) if series.shape[1] < _LEAST_DRAWS else mixing
 
 
 class LossHistory:
