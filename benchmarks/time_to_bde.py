@@ -4,6 +4,7 @@
 environment's interpreter. Both sides use all cores, and the figures are means over three splits.
 """
 
+import math
 import os
 import subprocess
 import tempfile
@@ -47,7 +48,10 @@ def with_bde(steps: tuple[int, int, int]) -> tuple[list[float], list[float]]:
 
 
 def run() -> Iterator[Row]:
-    """Ours is the first of a doubling series of time limits whose mean score is no worse."""
+    """Ours is the first of a doubling series of time limits whose mean score is no worse.
+
+    It is infinite if no time limit reaches that score.
+    """
     if "BDE_PYTHON" not in os.environ:
         raise SystemExit("set BDE_PYTHON to a Python that has sklearn-contrib-bde installed")
     # The shortest runs are told that they are short.
@@ -56,16 +60,18 @@ def run() -> Iterator[Row]:
     tried: dict[float, dict[str, list[float]]] = {}
     for steps in BDE_STEPS:
         scores, seconds = with_bde(steps)
+        cost = math.inf
         for limit in TIME_LIMITS:
             if limit not in tried:
                 tried[limit] = networks.measure(
                     "airfoil", partial(networks.sample, time_limit=limit)
                 )
             if mean(tried[limit]["gaussian_nll"]) <= mean(scores):
+                cost = mean(tried[limit]["cpu"])
                 break
         ours = ", ".join(
             f"{mean(each['gaussian_nll']):.3f} in {key} s" for key, each in tried.items()
         )
         note = f"Gaussian NLL: theirs {mean(scores):.3f}; ours {ours}"
         peer = f"bde, {sum(steps[:2]):,} steps"
-        yield Row("airfoil, CPU time", mean(tried[limit]["cpu"]), peer, mean(seconds), "s", note)
+        yield Row("airfoil, CPU time", cost, peer, mean(seconds), "s", note)
