@@ -6,7 +6,7 @@ import pytest
 import torch
 
 from torch_lenkf import SamplerWarning
-from torch_lenkf.filters import LETKF, EnKF, IEnKS, StateSpaceModel, Wendland
+from torch_lenkf.filters import LETKF, EnKF, IEnKS, LEnKF, StateSpaceModel, Wendland
 
 pytestmark = pytest.mark.filterwarnings("error")
 
@@ -16,7 +16,7 @@ def walk(size=4, **changes):
     return StateSpaceModel(None, **parts).replace(**changes)
 
 
-@pytest.mark.parametrize("build", [EnKF, IEnKS, partial(LETKF, taper=Wendland(2))])
+@pytest.mark.parametrize("build", [EnKF, IEnKS, LEnKF, partial(LETKF, taper=Wendland(2))])
 def test_inflation_below_one_warns(build):
     build(walk(), inflation=1.0)
     with pytest.warns(SamplerWarning, match="inflation=0.02 shrinks"):

@@ -8,7 +8,7 @@ from typing import ClassVar
 import torch
 from torch import Tensor
 
-from torch_lenkf.errors import require_choice, require_count, require_fraction, require_positive
+from torch_lenkf.errors import require_choice, require_count, require_fraction
 from torch_lenkf.filters._langevin.chains import sample_posterior
 from torch_lenkf.filters._langevin.convergence import Convergence
 from torch_lenkf.filters._langevin.curvature import allow_for_curvature
@@ -20,7 +20,7 @@ from torch_lenkf.filters._langevin.plain import (
     given_step,
     judge,
 )
-from torch_lenkf.filters._spread.inflation import inflate
+from torch_lenkf.filters._spread.inflation import inflate, require_inflation
 from torch_lenkf.filters._start import Members
 from torch_lenkf.filters.base import EnsembleFilter
 from torch_lenkf.filters.estimate import Estimate
@@ -126,7 +126,7 @@ class LEnKF(EnsembleFilter):
             raise ValueError("a taper applies to prior='gaussian' only")
         if isinstance(inflation, str):
             raise ValueError(f"the LEnKF's inflation must be a number, got {inflation!r}")
-        require_positive("inflation", inflation)
+        require_inflation(inflation)
         require_fraction("split", split, one=True)
         if self.members.ndim != 2:
             raise ValueError("the LEnKF filter takes one model, not a batch of them")
