@@ -249,3 +249,12 @@ def test_overconfidence_is_reported():
 def test_bad_settings_are_named(settings, message):
     with pytest.raises(ValueError, match=message):
         LEnKF(linear_model(), 5, **settings).step(DATA[0])
+
+
+def test_likelihood_without_latent_noise_on_a_matrix_matches_quadrature():
+    values = torch.tensor([0.0, 1.0]).double()
+    model = scalar_model(
+        2, observation_noise=0.0, operator=2 * torch.eye(2), likelihood=Bernoulli()
+    )
+    exact = by_quadrature(values, 0.0, Bernoulli(), lambda x: 2 * x)
+    assert_close_to(LEnKF(model, 2000, iterations=40, seed=0).step(values), exact, 2000)
